@@ -1,0 +1,1 @@
+"""Canonical polyadic tensor decomposition on NumPy, CuPy and PyTorch."""

@@ -1,0 +1,1 @@
+"""The CP model as plain data: its algebra, its labels, the result type and its file."""
