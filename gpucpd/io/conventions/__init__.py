@@ -1,0 +1,1 @@
+"""How tensors and labels are arranged, where several formats share the arrangement."""

@@ -1,0 +1,225 @@
+"""Tensors in a MATLAB workspace, whichever version of file it came from.
+
+A workspace maps names to values. Numbers are an array, in memory or on disk; text is a 1-D array
+of strings; a cell array has dtype object; a struct or an object is a list of dictionaries, one an
+element; anything else is None.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpucpd.io.conventions.axes import labels_from_vectors, named_labels
+from gpucpd.io.conventions.expand import dense_from_entries, dense_from_factors
+from gpucpd.io.disk import DiskArray, native, read_if_small, read_whole
+from gpucpd.io.limits import MAX_ORDER, check_dense, format_shape
+from gpucpd.io.source import NUMERIC_KINDS, Candidate, Source
+from gpucpd.model.labels import LabelledTensor, Labels
+
+_Struct = dict[str, Any]
+
+
+def cell_array(items: list[Any], shape: tuple[int, ...]) -> NDArray[Any]:
+    return np.fromiter(items, object, len(items)).reshape(shape, order="F")
+
+
+def candidates(workspace: _Struct, source: Source, prefix: str = "") -> Iterator[Candidate]:
+    for name, value in workspace.items():
+        yield from _within(value, prefix + name, workspace, source)
+
+
+def _within(value: Any, name: str, siblings: _Struct, source: Source) -> Iterator[Candidate]:
+    if isinstance(value, list):
+        for number, fields in enumerate(value, 1):
+            yield from _in_struct(fields, name if len(value) == 1 else f"{name}({number})", source)
+    elif _is_cell(value):
+        for number, item in enumerate(value.ravel("F"), 1):
+            yield from _within(item, f"{name}{{{number}}}", siblings, source)
+    elif _is_numeric(value) and not _is_vector(value):
+        yield _array(value, name, siblings, source)
+
+
+def _in_struct(fields: _Struct, name: str, source: Source) -> Iterator[Candidate]:
+    """The tensor that a PLS-Toolbox or Tensor Toolbox object stands for, else those in fields."""
+    has_data = _is_numeric(fields.get("data"))
+    if has_data and _is_cell(fields.get("includ", fields.get("include"))):
+        yield _dataset(fields, name, source)
+    elif has_data and fields.keys() == {"data", "size"}:
+        yield _array(fields["data"], name, {}, source)
+    elif {"subs", "vals", "size"} <= fields.keys():
+        yield _sparse(fields, name)
+    elif fields.keys() == {"lambda", "u"} and _is_cell(fields["u"]):
+        yield _kruskal(fields, name)
+    else:
+        yield from candidates(fields, source, f"{name}.")
+
+
+def _array(array: Any, name: str, siblings: _Struct, source: Source) -> Candidate:
+    """A plain array, folded if it is a matrix that a `DimX` beside it describes."""
+    shape, notes = array.shape, []
+    for key in (f"Dim{name.rpartition('.')[2]}", "DimX"):
+        sizes = _sizes(siblings.get(key))
+        leading_products = [math.prod(sizes[:count]) for count in range(1, len(sizes))]
+        if (
+            len(shape) == 2 < len(sizes)
+            and math.prod(sizes) == math.prod(shape)
+            and shape[0] in leading_products
+        ):
+            notes.append(f"folded {format_shape(shape)} to {format_shape(sizes)}, as {key} says")
+            shape = sizes
+
+    def read() -> LabelledTensor:
+        if shape == array.shape:
+            data = _widened(read_if_small(array, source))
+        else:
+            data = _widened(read_whole(array)).reshape(shape, order="F")
+        vectors = {
+            key: vector
+            for key, value in siblings.items()
+            if not key.startswith("Dim") and (vector := _axis(value, shape)) is not None
+        }
+        labels, label_notes = labels_from_vectors(shape, vectors)
+        return LabelledTensor(data, labels, notes=(*notes, *label_notes))
+
+    return Candidate(name, shape, _wide_dtype(array), read)
+
+
+def _dataset(fields: _Struct, name: str, source: Source) -> Candidate:
+    """A PLS-Toolbox dataset, cut down to the rows that its `includ` lists keep."""
+    array = fields["data"]
+    field = "includ" if "includ" in fields else "include"
+    kept: list[Any] = []
+    for mode, size in enumerate(array.shape):
+        listed = _mode_entry(fields[field], mode)
+        rows = read_whole(listed).ravel().astype(float) if _is_numeric(listed) else np.empty(0)
+        if not ((rows >= 1) & (rows <= size) & (rows == np.floor(rows))).all():
+            raise ValueError(f"{name}.{field}{{{mode + 1}}} lists an index outside 1 to {size}")
+        kept.append(rows.astype(np.intp) - 1 if rows.size else range(size))
+    shape = tuple(map(len, kept))
+
+    def read() -> LabelledTensor:
+        notes: tuple[str, ...] = ()
+        if shape == array.shape:
+            rows = [slice(None)] * len(shape)
+            data = read_if_small(array, source)
+        else:
+            check_dense(shape)
+            rows = kept
+            data = read_whole(array)[np.ix_(*kept)]
+            notes = (
+                f"applied the {field} lists of {name}, which keep {format_shape(shape)} "
+                f"of {format_shape(array.shape)}",
+            )
+        names, coords = [], []
+        for mode, size in enumerate(array.shape):
+            title, axis = _dataset_axis(fields, mode, size)
+            names.append(title)
+            coords.append(None if axis is None else axis[rows[mode]])
+        return LabelledTensor(_widened(data), named_labels(names, coords), notes=notes)
+
+    return Candidate(name, shape, _wide_dtype(array), read)
+
+
+def _dataset_axis(fields: _Struct, mode: int, size: int) -> tuple[str, NDArray[Any] | None]:
+    """The title of a dataset's mode, and its text labels or else its axis scale."""
+    title = _text(_mode_entry(fields.get("title"), mode))
+    for field in ("label", "axisscale"):
+        axis = _axis(_mode_entry(fields.get(field), mode), (size,))
+        if axis is not None:
+            return title or _text(_mode_entry(fields[field], mode, column=1)), axis
+    return title, None
+
+
+def _sparse(fields: _Struct, name: str) -> Candidate:
+    shape = _sizes(fields["size"])
+
+    def read() -> LabelledTensor:
+        indices, values = (
+            np.empty(0) if fields[key] is None else read_whole(fields[key])
+            for key in ("subs", "vals")
+        )
+        indices = indices.reshape(-1, len(shape)) - 1.0
+        data = dense_from_entries(
+            shape, indices, values.ravel(), lambda row: f"row {row + 1} of {name}.subs"
+        )
+        return LabelledTensor(data, Labels.unnamed(len(shape)))
+
+    return Candidate(name, shape, np.dtype(float), read)
+
+
+def _kruskal(fields: _Struct, name: str) -> Candidate:
+    factors = fields["u"].ravel("F")
+    shape = tuple(factor.shape[0] for factor in factors)
+
+    def read() -> LabelledTensor:
+        weights = read_whole(fields["lambda"]).ravel()
+        data = dense_from_factors(weights, [read_whole(factor) for factor in factors])
+        note = f"expanded a CP model of rank {len(weights)} to a dense tensor"
+        return LabelledTensor(data, Labels.unnamed(len(shape)), notes=(note,))
+
+    return Candidate(name, shape, np.result_type(float, *(each.dtype for each in factors)), read)
+
+
+def _is_numeric(value: Any) -> bool:
+    return isinstance(value, np.ndarray | DiskArray) and value.dtype.kind in NUMERIC_KINDS
+
+
+def _is_cell(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype == object
+
+
+def _is_text(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind == "U"
+
+
+def _is_vector(value: Any) -> bool:
+    return sum(size != 1 for size in value.shape) <= 1
+
+
+def _text(value: Any) -> str:
+    return " ".join(value.ravel()).strip() if _is_text(value) else ""
+
+
+def _mode_entry(cells: Any, mode: int, column: int = 0) -> Any:
+    """From a dataset's cell array, which has a row a mode and a page a set, the first set."""
+    if not _is_cell(cells) or mode >= len(cells):
+        return None
+    row = cells[mode].ravel("F")
+    return row[column] if column < len(row) else None
+
+
+def _sizes(value: Any) -> tuple[int, ...]:
+    """The value as a shape, or () if it is not one."""
+    if not _is_numeric(value) or value.dtype.kind == "c" or math.prod(value.shape) > MAX_ORDER:
+        return ()
+    sizes = read_whole(value).ravel().astype(float).tolist()
+    return tuple(map(int, sizes)) if all(n >= 1 and n.is_integer() for n in sizes) else ()
+
+
+def _axis(value: Any, lengths: tuple[int, ...]) -> NDArray[Any] | None:
+    """The value as a vector of numbers or strings, if it is one of a wanted length."""
+    if not (_is_numeric(value) or _is_text(value) or _is_cell(value)):
+        return None
+    if not _is_vector(value) or math.prod(value.shape) not in lengths:
+        return None
+    vector = read_whole(value).ravel()
+    if _is_cell(vector):
+        return np.array([_text(each) for each in vector]) if all(map(_is_text, vector)) else None
+    return np.char.strip(vector) if _is_text(vector) else np.asarray(_widened(vector))
+
+
+def _wide_dtype(array: Any) -> np.dtype[Any]:
+    """MATLAB stores whole-number doubles in the narrowest integer type that holds them."""
+    return native(array.dtype) if array.dtype.kind in "fc" else np.dtype(float)
+
+
+def _widened(array: Any) -> Any:
+    dtype = _wide_dtype(array)
+    if isinstance(array, DiskArray):
+        return replace(array, dtype=dtype)
+    check_dense(array.shape, dtype.itemsize)
+    return np.asarray(array, dtype)

@@ -1,0 +1,86 @@
+"""Tensor Toolbox text, with GenTen's variations: `tensor`, `sptensor`, `ktensor` and `matrix`."""
+
+import math
+import re
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpucpd.io.conventions.expand import dense_from_entries, dense_from_factors
+from gpucpd.io.limits import check_dense, check_order, format_shape
+from gpucpd.io.parsing.tokens import Tokens
+from gpucpd.io.source import Candidate, Source
+from gpucpd.model.labels import LabelledTensor, Labels
+
+_OPENING = re.compile(
+    r"(?:\s|//[^\n]*+)*+(?:tensor|sptensor|ktensor|matrix|facmatrix)"
+    r"(?:\s|//[^\n]*+|indices-start-at-\w+)*+(?:\d+(?:\s|//|\Z)|\Z)"
+)
+_STATED_BASES = {"indices-start-at-zero": 0, "indices-start-at-one": 1}
+
+
+def recognises(source: Source) -> bool:
+    return _OPENING.match(source.text) is not None
+
+
+def candidates(source: Source) -> Iterator[Candidate]:
+    tokens = Tokens(source.text, comment="//")
+    keyword = tokens.word("a keyword")
+    base = _STATED_BASES.get(tokens.accept(*_STATED_BASES) or "")
+    shape = _shape(tokens)
+    bodies: dict[str, Callable[[], NDArray[Any]]] = {
+        "tensor": lambda: tokens.numbers(math.prod(shape)).reshape(shape, order="F"),
+        "sptensor": partial(_sparse, tokens, shape, base, source.notes),
+        "ktensor": partial(_kruskal, tokens, shape, source.notes),
+    }
+
+    def read() -> LabelledTensor:
+        check_dense(shape)
+        # Unlike a tensor, a matrix is written row by row.
+        data = bodies.get(keyword, lambda: tokens.numbers(math.prod(shape)).reshape(shape))()
+        tokens.expect_end()
+        return LabelledTensor(data, Labels.unnamed(len(shape)))
+
+    yield Candidate(keyword, shape, np.dtype(float), read)
+
+
+def _shape(tokens: Tokens) -> tuple[int, ...]:
+    order = tokens.count("the number of modes")
+    check_order(order)
+    return tuple(tokens.count("the size of a mode") for _ in range(order))
+
+
+def _sparse(
+    tokens: Tokens, shape: tuple[int, ...], base: int | None, notes: list[str]
+) -> NDArray[Any]:
+    count, width = tokens.count("the number of entries"), len(shape) + 1
+    start = tokens.position
+    entries = tokens.numbers(count * width).reshape(count, width)
+    indices = entries[:, :-1]
+    if base is None:
+        base = 0 if (indices == 0).any() else 1
+        if base == 1 and count and not (indices == shape).any():
+            notes.append(
+                "no index is 0 or equals its mode's size, so indices were assumed to start at 1; "
+                "write indices-start-at-zero after sptensor if they start at 0"
+            )
+    return dense_from_entries(
+        shape, indices - base, entries[:, -1], lambda row: tokens.place(start, row * width)
+    )
+
+
+def _kruskal(tokens: Tokens, shape: tuple[int, ...], notes: list[str]) -> NDArray[Any]:
+    rank = tokens.count("the rank")
+    weights = tokens.numbers(rank)
+    factors = []
+    for size in shape:
+        start = tokens.position
+        if not tokens.accept("matrix", "facmatrix") or _shape(tokens) != (size, rank):
+            expected = format_shape((size, rank))
+            raise ValueError(f"{tokens.place(start)}: expected a {expected} matrix block")
+        factors.append(tokens.numbers(size * rank).reshape(size, rank))
+    notes.append(f"expanded a CP model of rank {rank} to a dense tensor")
+    return dense_from_factors(weights, factors)

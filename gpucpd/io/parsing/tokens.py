@@ -1,0 +1,83 @@
+"""A cursor over the whitespace-separated words of a text."""
+
+import itertools
+import re
+
+import numpy as np
+from numpy.typing import NDArray
+
+_WORD = re.compile(r"\S+")
+_BLOCK = re.compile(r".{1,1000000}\S*", re.DOTALL)
+_TRUNCATED = "it is truncated: the text ends before"
+
+
+class Tokens:
+    def __init__(self, text: str, *, comment: str) -> None:
+        self._text = re.sub(re.escape(comment) + ".*", "", text) if comment in text else text
+        self.position = 0
+
+    def place(self, start: int, words_on: int = 0) -> str:
+        """The line of the word that comes `words_on` words after a position."""
+        word = next(itertools.islice(_WORD.finditer(self._text, start), words_on, None), None)
+        line = self._text.count("\n", 0, word.start() if word else len(self._text)) + 1
+        return f"line {line}"
+
+    def first_line(self) -> str:
+        line = re.search(r"\S.*", self._text)
+        return line[0] if line else ""
+
+    def word(self, what: str) -> str:
+        word = _WORD.search(self._text, self.position)
+        if word is None:
+            raise ValueError(f"{_TRUNCATED} {what}")
+        self.position = word.end()
+        return word[0]
+
+    def accept(self, *choices: str) -> str | None:
+        """Take the next word if it is one of the choices."""
+        word = _WORD.search(self._text, self.position)
+        return self.word("") if word and word[0] in choices else None
+
+    def count(self, what: str) -> int:
+        start, word = self.position, self.word(what)
+        if not word.isdecimal() or len(word) > 30:
+            raise ValueError(f"{self.place(start)}: expected {what}, found {word[:40]!r}")
+        return int(word)
+
+    def numbers(self, count: int | None = None) -> NDArray[np.float64]:
+        """The next `count` numbers, or all. Memory follows the text, not the count it claims."""
+        wanted = len(self._text) if count is None else min(count, len(self._text))
+        parts = [np.empty(0)]
+        # Blocks keep the list of strings small beside the array.
+        while wanted and (block := _BLOCK.match(self._text, self.position)):
+            words = block[0].split(None, wanted)
+            unread = words.pop() if len(words) > wanted else ""
+            parts.append(self._converted(words))
+            self.position = block.end() - len(unread)
+            wanted -= len(words)
+        values = np.concatenate(parts)
+        if count is not None and len(values) < count:
+            raise ValueError(f"{_TRUNCATED} number {len(values) + 1} of {count}")
+        return values
+
+    def expect_lines_of(self, width: int) -> None:
+        gap, word = r"[^\S\n]", r"\S++"
+        other = rf"^(?!{gap}*+(?:{word}(?:{gap}++{word}){{{width - 1}}}{gap}*+)?$).*"
+        if line := re.search(other, self._text, re.MULTILINE):
+            raise ValueError(
+                f"{self.place(line.start())} has {len(line[0].split())} fields "
+                f"where the first entry has {width}"
+            )
+
+    def expect_end(self) -> None:
+        if _WORD.search(self._text, self.position):
+            raise ValueError(f"{self.place(self.position)}: more values than the header announces")
+
+    def _converted(self, words: list[str]) -> NDArray[np.float64]:
+        values: list[float] = []
+        try:
+            values.extend(map(float, words))
+        except ValueError:
+            place, word = self.place(self.position, len(values)), words[len(values)]
+            raise ValueError(f"{place}: {word[:40]!r} is not a number") from None
+        return np.array(values)

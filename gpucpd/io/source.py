@@ -1,0 +1,72 @@
+"""What a reader is given, and what it hands back."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpucpd.io.text import read_text
+from gpucpd.model.labels import LabelledTensor
+
+NUMERIC_KINDS = "biufc"
+_HEAD_BYTES = 2**16
+
+
+class Source:
+    """A file or folder being read.
+
+    `head` is its first bytes, and `variable` the tensor asked for, if any. A reader puts what it
+    opens in `handles`, and what the user should know about the whole file in `notes`.
+    """
+
+    def __init__(self, path: Path, variable: str | None = None) -> None:
+        self.path = path
+        self.variable = variable
+        self.handles = ExitStack()
+        self.notes: list[str] = []
+        self.head = b""
+        if not path.is_dir():
+            if path.exists() and not path.is_file():
+                raise ValueError("it is a pipe or a device; save its contents to a file first")
+            with path.open("rb") as file:
+                self.head = file.read(_HEAD_BYTES)
+
+    @cached_property
+    def text(self) -> str:
+        """The contents, inflated and decoded, with lines that end in a line feed."""
+        return read_text(self.path, self.notes)
+
+    @cached_property
+    def stored_bytes(self) -> int:
+        files = self.path.rglob("*") if self.path.is_dir() else [self.path]
+        return sum(file.stat().st_size for file in files if file.is_file())
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A numeric array that a file holds, described without making it dense."""
+
+    name: str
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    read: Callable[[], LabelledTensor]
+
+
+@contextmanager
+def blamed_on(path: Path) -> Iterator[None]:
+    """Report bad content as a ValueError that names the file; let system faults through."""
+    try:
+        yield
+    except Exception as error:
+        # Container libraries report damage with any exception, and OSError without an errno.
+        system_fault = isinstance(error, OSError) and (error.errno or 0) > 0
+        if system_fault or isinstance(error, ImportError | MemoryError | Warning):
+            raise
+        cause = str(error)
+        if type(error) is not ValueError:
+            cause = f"it is damaged or truncated ({type(error).__name__}: {cause})"
+        raise ValueError(f"cannot read {path}: {cause}") from error
