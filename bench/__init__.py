@@ -1,0 +1,1 @@
+"""Benchmarks of gpucpd beside TensorLy and pyttb. Run ``python -m bench --help``."""

@@ -1,0 +1,138 @@
+"""Time to the same error: the default ``gpucpd.cpd`` against the best peer configuration.
+
+- Our time is one whole call, after a warm-up on a miniature. A miss on any seed misses the row.
+- A peer's time on a seed is that of its fastest configuration there; see ``bench.referee``.
+- On the first seed every configuration runs, each capped at the best time so far. That ranks
+  them, by the error they had when the winner finished. On later seeds the leading two always run,
+  and the others follow until the seed has taken a few seconds.
+- No run goes past 40 times our time or 3 seconds, whichever is more, unless the section's budget
+  forces a lower cap, which the row then states. A capped run counts as "more than" its cap.
+- Figures are medians over seeds. Once most seeds are capped the median is too, so the peers are
+  spared the rest.
+"""
+
+import math
+import statistics
+import time
+from dataclasses import dataclass, field
+
+from bench import peers
+from bench.device import Device
+from bench.ours import run_default_cpd
+from bench.problem import Problem
+from bench.referee import Attempt, Referee, Run
+from bench.settings import Settings
+from bench.workloads import Workload
+
+CAP_MULTIPLE = 40
+FINALISTS = 2
+# A race lasts at most about this many caps: the runs, the error checks and the overshoot of SVDs.
+CAPS_PER_RACE = 13
+
+
+@dataclass
+class Heat:
+    """One seed of a race."""
+
+    seed: int
+    target: float
+    ours: Run
+    cap_seconds: float
+    peers: dict[str, Run] = field(default_factory=dict)
+
+    def winner(self) -> str | None:
+        finishers = [label for label, run in self.peers.items() if run.reached]
+        return min(finishers, key=lambda label: self.peers[label].seconds, default=None)
+
+    def peer_bounds(self) -> tuple[float, float]:
+        """What is known of the best peer's time: at least the first figure, at most the second."""
+        if winner := self.winner():
+            return self.peers[winner].seconds, self.peers[winner].seconds
+        return (self.cap_seconds if self.peers else 0.0), math.inf
+
+    def ranking(self) -> list[str]:
+        finish, _ = self.peer_bounds()
+        return sorted(self.peers, key=lambda label: self.peers[label].least_error(finish))
+
+
+@dataclass
+class Race:
+    """All seeds of one workload. ``unsupported`` maps a configuration to the cause."""
+
+    heats: list[Heat] = field(default_factory=list)
+    unsupported: dict[str, str] = field(default_factory=dict)
+    cap_was_lowered: bool = False
+
+    @property
+    def our_seconds(self) -> float:
+        return statistics.median(heat.ours.seconds for heat in self.heats)
+
+    @property
+    def our_misses(self) -> int:
+        return sum(not heat.ours.reached for heat in self.heats)
+
+    @property
+    def peer_seconds(self) -> float:
+        return statistics.median(heat.peer_bounds()[0] for heat in self.heats)
+
+    @property
+    def peer_was_capped(self) -> bool:
+        return statistics.median(heat.peer_bounds()[1] for heat in self.heats) > self.peer_seconds
+
+    @property
+    def speedup(self) -> float:
+        return self.peer_seconds / self.our_seconds
+
+
+def run_race(
+    workload: Workload,
+    rivals: dict[str, peers.PeerFactory],
+    settings: Settings,
+    allowance_seconds: float,
+) -> Race:
+    race, device = Race(), settings.device
+    for seed in settings.seeds:
+        problem = workload(seed)
+        if not race.heats:
+            race.unsupported = _warm_up(problem, rivals, device)
+        ours = run_default_cpd(problem, device, seed)
+        cap = max(CAP_MULTIPLE * ours.seconds, settings.least_cap_seconds)
+        heat = Heat(seed, problem.target, ours, min(cap, allowance_seconds / CAPS_PER_RACE))
+        if sum(past.winner() is None for past in race.heats) <= len(settings.seeds) / 2:
+            attempts = peers.configurations(rivals, problem)
+            if race.heats:
+                order, patience = race.heats[0].ranking(), 2 * settings.least_cap_seconds
+            else:
+                order = [label for label in attempts if label not in race.unsupported]
+                patience = math.inf
+            _run_peers(heat, problem, {label: attempts[label] for label in order}, device, patience)
+            race.cap_was_lowered |= heat.cap_seconds < cap and heat.winner() is None
+        race.heats.append(heat)
+    return race
+
+
+def _warm_up(
+    problem: Problem, rivals: dict[str, peers.PeerFactory], device: Device
+) -> dict[str, str]:
+    small = peers.miniature(problem)
+    run_default_cpd(small, device)
+    unsupported = peers.failures(rivals, small, device)
+    if device.is_gpu:  # Kernels load and the memory pool grows on first use at a size.
+        run_default_cpd(problem, device)
+        for label, attempt in peers.configurations(rivals, problem).items():
+            if label not in unsupported:
+                Referee(problem, device, max_sweeps=8).supervise(attempt)
+    return unsupported
+
+
+def _run_peers(
+    heat: Heat, problem: Problem, attempts: dict[str, Attempt], device: Device, patience: float
+) -> None:
+    began, cap = time.perf_counter(), heat.cap_seconds
+    for label, attempt in attempts.items():
+        if len(heat.peers) >= FINALISTS and time.perf_counter() - began > patience:
+            return
+        run = Referee(problem, device, max_seconds=cap).supervise(attempt, heat.seed)
+        heat.peers[label] = run
+        if run.reached:
+            cap = run.seconds

@@ -1,0 +1,73 @@
+"""Races over several workloads within one time budget, as rows of the results."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import asdict
+
+from bench.peers import PeerFactory
+from bench.race import Race, run_race
+from bench.row import Row, duration, skipped, verdict
+from bench.settings import Settings
+from bench.workloads import DataUnavailableError, Workload
+
+
+def race_rows(
+    workloads: dict[str, Workload],
+    rivals: dict[str, PeerFactory],
+    settings: Settings,
+    *,
+    target: float,
+    budget_seconds: float,
+) -> Iterator[Row]:
+    """A workload may take more than its share, but leaves each later one two thirds of theirs."""
+    if settings.quick:
+        budget_seconds = 1.5 * len(workloads)
+    deadline = time.perf_counter() + budget_seconds
+    for index, (name, workload) in enumerate(workloads.items()):
+        reserve = 2 / 3 * budget_seconds / len(workloads)
+        spare = deadline - time.perf_counter() - reserve * (len(workloads) - index - 1)
+        try:
+            race = run_race(workload, rivals, settings, max(spare, reserve))
+        except DataUnavailableError as error:
+            yield skipped(name, str(error))
+        else:
+            yield race_row(name, race, target)
+
+
+def race_row(name: str, race: Race, target: float) -> Row:
+    data = {
+        "value": race.speedup,
+        "is_lower_bound": race.peer_was_capped,
+        "our_misses": race.our_misses,
+        "our_seconds": race.our_seconds,
+        "peer_seconds": race.peer_seconds,
+        **asdict(race),
+    }
+    return speedup_row(name, data, target, _describe(race))
+
+
+def speedup_row(name: str, data: dict, target: float, detail: str) -> Row:
+    """Judge a speed-up, which is void if we missed the error and may be only a lower bound."""
+    figure = f"{'more than ' if data['is_lower_bound'] else ''}{data['value']:.3g}×"
+    outcome = verdict(data["value"] >= target)
+    if data["our_misses"]:
+        figure, outcome = f"target error not reached in {data['our_misses']} of our runs", "missed"
+    elif data["is_lower_bound"] and data["value"] < target:
+        outcome = "undecided"
+    return Row(name, figure, f"≥ {target:g}×", outcome, detail, data)
+
+
+def _describe(race: Race) -> str:
+    peer = f"best peer {'more than ' if race.peer_was_capped else ''}{duration(race.peer_seconds)}"
+    if not race.peer_was_capped:
+        median = min(race.heats, key=lambda heat: abs(heat.peer_bounds()[1] - race.peer_seconds))
+        peer += f" ({median.winner()})"
+    notes = [f"gpucpd {duration(race.our_seconds)}", peer]
+    if race.our_misses:
+        excess = max(heat.ours.trace[-1][1] / heat.target - 1 for heat in race.heats)
+        notes.append(f"our worst error is {excess:.2%} above the target")
+    if race.cap_was_lowered:
+        notes.append("cap lowered to fit the time budget")
+    if race.unsupported:
+        notes.append("unsupported: " + " and ".join(race.unsupported))
+    return "; ".join(notes)

@@ -1,0 +1,1 @@
+"""The parts of the benchmark. Each has a ``run(settings)`` that yields rows as it measures."""

@@ -1,0 +1,49 @@
+"""How often each library reaches the target on the problems of ``bench.reliability``.
+
+gpucpd gets one default call. Each peer gets 500 sweeps in all, with no limit on time: an SVD start
+(random for pyttb where ``nvecs`` cannot serve), then a random restart whenever it stalls.
+TensorLy uses its line search.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+
+from bench import peers, reliability
+from bench.ours import run_default_cpd
+from bench.referee import Referee, Run
+from bench.row import Row, at_least, duration
+from bench.settings import Settings
+
+PEER_SWEEPS = 500
+PREFERRED = ("ALS with line search, SVD start", "ALS, nvecs start", "ALS, random start")
+
+
+def run(settings: Settings) -> Iterator[Row]:
+    device, rivals = settings.device, peers.installed(settings.device)
+    runs: dict[str, list[Run]] = defaultdict(list)
+    for index in range(5 if settings.quick else 200):
+        problem = reliability.problem(index)
+        runs["gpucpd"].append(run_default_cpd(problem, device))
+        for name, make in rivals.items():
+            attempts = make(problem).configurations()
+            attempt = next(attempts[label] for label in PREFERRED if label in attempts)
+            referee = Referee(problem, device, max_sweeps=PEER_SWEEPS)
+            runs[name].append(referee.supervise(attempt, index))
+    for name, outcomes in runs.items():
+        yield _rate_row(name, outcomes)
+
+
+def _rate_row(name: str, runs: list[Run]) -> Row:
+    missed = [index for index, run in enumerate(runs) if not run.reached]
+    percent = 100 * (len(runs) - len(missed)) / len(runs)
+    seconds = sum(run.seconds for run in runs)
+    detail = f"{len(runs)} problems in {duration(seconds)}"
+    row = at_least(f"{name} reaches the target", percent, 98, "%", f"{detail}; one default call")
+    row.data.update(missed=missed, seconds=seconds)
+    if name == "gpucpd":
+        return row
+    first_start = sum(run.reached and run.starts == 1 for run in runs) / len(runs)
+    row.data["first_start_percent"] = 100 * first_start
+    detail += f"; SVD start, restarts, {PEER_SWEEPS} sweeps; {first_start:.1%} without a restart"
+    return replace(row, target="", verdict="", detail=detail)
