@@ -68,6 +68,10 @@ def _decode(raw: bytes | bytearray, notes: list[str]) -> str:
         return raw.decode()
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
+    salvaged = raw.decode(errors="replace")
+    invalid = salvaged.count("\ufffd")
+    if len(salvaged) - len(salvaged.encode("ascii", "ignore")) >= 2 * invalid:
+        raise ValueError(f"line {line} is not valid UTF-8, unlike the rest; retype that line")
     notes.append(
         f"line {line} is not UTF-8, so the code page Windows-1252 was assumed; "
         "save the file as UTF-8 if labels look wrong"

@@ -44,7 +44,7 @@ def candidates(source: Source) -> Iterator[Candidate]:
             modes = ", ".join(map(str, np.flatnonzero(zero_based)))
             notes.append(f"indices start at 0 in mode {modes} (modes count from 0)")
         if data.size > len(entries):
-            notes.append(f"the {data.size - len(entries)} unlisted cells are zeros")
+            notes.append(f"unlisted cells are zeros: {data.size - len(entries)} of {data.size}")
         return LabelledTensor(data, Labels.unnamed(len(shape)), notes=tuple(notes))
 
     yield Candidate("tensor", shape, np.dtype(float), read)

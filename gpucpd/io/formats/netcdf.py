@@ -30,10 +30,10 @@ def candidates(source: Source) -> Iterator[Candidate]:
 def _open_classic(source: Source) -> dict[str, cf.Variable]:
     from scipy.io import netcdf_file
 
-    # The mapping outlives the file object, for as long as any array uses it.
+    # Once we close the file, SciPy leaves the mapping to live as long as any array uses it.
     with source.path.open("rb") as file:
         try:
-            variables = netcdf_file(file, mmap=True).variables
+            netcdf = netcdf_file(file, mmap=True)
         except (ValueError, TypeError) as error:
             raise ValueError(f"it is damaged or truncated ({error})") from error
 
@@ -51,7 +51,7 @@ def _open_classic(source: Source) -> dict[str, cf.Variable]:
             tuple(map(utf8, each.dimensions)),
             _attributes(each),
         )
-        for name, each in variables.items()
+        for name, each in netcdf.variables.items()
     }
 
 

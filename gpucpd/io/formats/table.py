@@ -23,12 +23,14 @@ _ROW_NUMBER_NAME = re.compile(r"|id|index|no\.?|row|unnamed: 0|\.\.\.1", re.IGNO
 def candidates(source: Source) -> Iterator[Candidate]:
     columns, delimiter = read_columns(source.text, source.notes)
     columns = _named(columns, source.notes)
-    modes, measured = _roles(columns, source)
+    measured = _measured(columns, source.variable)
+    modes = _modes(_without(columns, measured), source.notes)
 
     def mark(column: Column) -> str:
         return cells.decimal_mark(column, columns, delimiter, source.notes)
 
-    coords, indices = zip(*(cells.coordinates(mode, mark(mode)) for mode in modes), strict=True)
+    axes = [cells.coordinates(mode, mark(mode), source.notes) for mode in modes]
+    coords, indices = zip(*axes, strict=True)
     labels = named_labels([mode.name for mode in modes], coords)
     shape = tuple(map(len, coords))
 
@@ -43,7 +45,7 @@ def candidates(source: Source) -> Iterator[Candidate]:
             "remove repeats, or add a column that tells them apart",
         )
         unlisted = data.size - len(column.lines)
-        notes = (f"the {unlisted} unlisted cells are missing",) if unlisted else ()
+        notes = (f"unlisted cells are missing: {unlisted} of {data.size}",) if unlisted else ()
         return LabelledTensor(data, labels, notes=notes)
 
     for column in measured:
@@ -66,65 +68,78 @@ def _named(columns: list[Column], notes: list[str]) -> list[Column]:
     return columns
 
 
-def _roles(columns: list[Column], source: Source) -> tuple[list[Column], list[Column]]:
-    """The columns that are modes, and those that hold values."""
+def _measured(columns: list[Column], variable: str | None) -> list[Column]:
+    """The columns that hold values."""
     numeric = [column for column in columns if column.is_numeric]
     if not numeric:
         raise ValueError("none of its columns holds numbers")
-    declared = [
+    certain = [
         column
         for column in columns
-        if column.name == source.variable or _VALUE_NAME.fullmatch(column.name)
+        if column.name == variable or _VALUE_NAME.fullmatch(column.name)
     ]
     # A label recurs with each label of the other modes; a measurement seldom does.
     varied = [column for column in numeric if 2 * len(column.present) > column.rows_present]
-    measured = declared + [column for column in varied if column not in declared]
-    if not declared and numeric[-1] is columns[-1] and numeric[-1] not in measured:
-        # Counts and ratings recur too. They come last, where a mode would be needed.
-        others = [column for column in columns[:-1] if column not in measured]
-        if not measured or _cells_named(others) == len(numeric[-1].codes):
-            measured.append(numeric[-1])
-    measured = measured or numeric[-1:]
+    if not certain:
+        certain = varied[-1:] if _ends_in_a_mode(columns, varied) else numeric[-1:]
+    measured = [column for column in columns if column in certain or column in varied]
 
-    def modes() -> list[Column]:
-        return [column for column in columns if column not in measured]
-
-    # In a table with many gaps, labels recur less: they show by being needed to tell rows apart.
+    # Where most cells are unlisted, labels recur less. They show by telling rows apart.
     rows = len(columns[0].codes)
-    for column in measured[:-1] if not declared else measured[len(declared) :]:
+    for column in measured[:MAX_ORDER]:
+        modes = _without(columns, measured)
         recurs = len(column.cells) <= 0.9 * rows and column.rows_present == rows
-        if recurs and (len(modes()) < 2 or _cells_named(modes()) <= 0.75 * rows):
+        if recurs and column not in certain and (len(modes) < 2 or not _tell_apart(modes, 0.75)):
             measured.remove(column)
+    return measured
 
-    kept = modes()
-    for column in reversed(modes() if len(kept) <= 2 * MAX_ORDER else []):
-        if _is_redundant(column, kept):
-            kept.remove(column)
-            source.notes.append(f"column {column.name!r} is not a mode: the others name each cell")
-    check_order(len(kept))
-    if len(kept) < 2:
+
+def _ends_in_a_mode(columns: list[Column], varied: list[Column]) -> bool:
+    """Whether the last numbers, which recur, are labels rather than counts or ratings."""
+    last = next(column for column in reversed(columns) if column.is_numeric)
+    modes = _without(columns, varied)
+    if not varied or last in varied or _tell_apart(_without(modes, [last])):
+        return False
+    has_fractions = not all(cell.isdecimal() for cell in varied[-1].present)
+    return has_fractions or (_fill_half_their_grid(modes) and _tell_apart(modes, 0.75))
+
+
+def _modes(columns: list[Column], notes: list[str]) -> list[Column]:
+    """Of the columns that hold no values, those that are needed to name a cell."""
+    modes = columns
+    for column in reversed(columns if len(columns) <= 2 * MAX_ORDER else []):
+        others = _without(modes, [column])
+        if len(column.cells) == 1:
+            is_redundant = len(others) >= 3
+        else:
+            is_redundant = (
+                len(others) >= 2 and _fill_half_their_grid(others) and _tell_apart(others)
+            )
+        if is_redundant:
+            modes = others
+            notes.append(f"column {column.name!r} is not a mode: the others name each cell")
+    check_order(len(modes))
+    if len(modes) < 2:
         raise ValueError(
             "a long table needs a column of recurring labels for each of two or more modes, "
-            f"and this one has {len(kept)}; reshape a wide table to one value a row"
+            f"and this one has {len(modes)}; reshape a wide table to one value a row"
         )
-    return kept, [column for column in columns if column in measured]
+    return modes
 
 
-def _is_redundant(column: Column, modes: list[Column]) -> bool:
-    """Whether the other modes fill a grid by themselves, as beside a unit or a sample's group."""
-    others = [mode for mode in modes if mode is not column]
-    if len(column.cells) == 1:
-        return len(others) >= 3
-    rows = len(column.codes)
-    grid = math.prod(len(mode.cells) for mode in others)
-    return len(others) >= 2 and rows <= grid < 2 * rows and _cells_named(others) == rows
+def _without(columns: list[Column], unwanted: list[Column]) -> list[Column]:
+    return [column for column in columns if column not in unwanted]
 
 
-def _cells_named(modes: list[Column]) -> int:
-    """How many distinct cells the rows name by these modes."""
+def _fill_half_their_grid(modes: list[Column]) -> bool:
+    return math.prod(len(mode.cells) for mode in modes) <= 2 * len(modes[0].codes)
+
+
+def _tell_apart(modes: list[Column], share: float = 1.0) -> bool:
+    """Whether the rows name at least this share of their number in distinct cells."""
     if not modes:
-        return 0
+        return False
     cell = np.zeros_like(modes[0].codes)
     for mode in modes:
         _, cell = np.unique(cell * len(mode.cells) + mode.codes, return_inverse=True)
-    return int(cell.max()) + 1
+    return bool(cell.max() + 1 >= share * len(cell))

@@ -5,12 +5,13 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from functools import cached_property
+from itertools import filterfalse
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-MISSING = frozenset(
+_MISSING = frozenset(
     {"", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "<na>", "nan", "-nan", "null", "none"}
     | {"missing", "#n/a", "#na", "#nv", "\\n"}
 )
@@ -29,6 +30,8 @@ _TO_PYTHON = {
     ".": str.maketrans("−", "-", "," + _SPACES),
     ",": str.maketrans("−,", "-.", "." + _SPACES),
 }
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．，＋－", "0123456789.,+-")
+_SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|NAME\?|NULL!|NUM!|REF!|VALUE!|##+)")
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
 _CALENDARS = (
     *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%d.%m.%Y", "%d.%m.%y"),
@@ -41,8 +44,16 @@ def is_number(cell: str) -> bool:
     return bool(_SPELLINGS["."].fullmatch(cell) or _SPELLINGS[","].fullmatch(cell))
 
 
+def trimmed(field: str) -> str:
+    """A field without its padding, and in ASCII if it is a number in full-width digits."""
+    cell = field.strip()
+    if not cell.isascii() and is_number(narrow := cell.translate(_FULL_WIDTH)):
+        return narrow
+    return cell
+
+
 def is_missing(cell: str) -> bool:
-    return cell.lower() in MISSING
+    return cell.lower() in _MISSING
 
 
 class Column:
@@ -121,16 +132,21 @@ def decimal_mark(column: Column, table: Iterable[Column], delimiter: str, notes:
     return mark
 
 
-def coordinates(column: Column, mark: str) -> tuple[NDArray[Any], NDArray[np.intp]]:
+def coordinates(
+    column: Column, mark: str, notes: list[str]
+) -> tuple[NDArray[Any], NDArray[np.intp]]:
     """A mode's labels in order, and the index of each row's label."""
-    if "" in column.cells:
-        raise ValueError(f"{column.where('')} is empty, but every row needs a label there")
+    for cell in column.cells:
+        if not cell or _SPREADSHEET_ERROR.fullmatch(cell):
+            raise ValueError(f"{column.where(cell)} is not a label, and every row needs one there")
     values = _as_numbers(column, mark)
     if values is None:
         values = _as_dates(column)
     if values is not None:
         labels, index = np.unique(values, return_inverse=True)
         return labels, index[column.codes]
+    if column.is_numeric and (word := next(filterfalse(is_number, column.cells), None)):
+        notes.append(f"{column.where(word)} is not a number, so that mode's labels are text")
     texts = [" ".join(unicodedata.normalize("NFC", cell).split()) for cell in column.cells]
     ordered = sorted(set(texts), key=_natural_order)
     index_of = {text: index for index, text in enumerate(ordered)}

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from gpucpd.io.limits import check_bytes
-from gpucpd.io.parsing.cells import Column, is_missing, is_number
+from gpucpd.io.parsing.cells import Column, is_missing, is_number, trimmed
 
 # In order of preference: a file with semicolons has decimal commas on every line too.
 _DELIMITERS = "\t;|, "
@@ -38,15 +38,18 @@ def read_columns(text: str, notes: list[str]) -> tuple[list[Column], str]:
     delimiter = max(_DELIMITERS, key=lambda each: _regularity(text, each))
     if not _regularity(text, delimiter):
         raise ValueError(
-            "it is not Tensor Toolbox or FROSTT text, nor a long table, which has a column of "
-            "labels for each of two or more modes and a column of numbers"
+            "it has no rows of data: it is not Tensor Toolbox or FROSTT text, and a long table "
+            "has on each row a label for each of two or more modes, and a number"
         )
     check_bytes(_MEMORY_PER_CELL * (text.count(delimiter) + text.count("\n")), "parsing the table")
-    header, rows = _trim(list(_rows(text, delimiter)), notes)
+    rows = list(_rows(text, delimiter))
+    widest = max(rows, key=lambda row: len(row.cells))
+    if len(widest.cells) > _MAX_COLUMNS:
+        raise ValueError(f"line {widest.line} has more columns than the limit of {_MAX_COLUMNS}")
+    check_bytes(8 * len(rows) * len(widest.cells), "padding the table's short rows")
+    header, rows = _trim(rows, notes)
 
     width = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
-    if width > _MAX_COLUMNS or len(header) > _MAX_COLUMNS:
-        raise ValueError(f"it has more columns than the limit of {_MAX_COLUMNS}")
     if len(header) == width - 1 and any(row.cells[-1] for row in rows):
         if len({row.cells[0] for row in rows}) < len(rows):
             raise ValueError(
@@ -68,6 +71,9 @@ def read_columns(text: str, notes: list[str]) -> tuple[list[Column], str]:
         Column(header[at] if at < len(header) else "", [row.cells[at] for row in rows], lines)
         for at in range(width)
     ]
+    notes += [
+        f"column {each.name!r} is empty" for each in columns if each.name and not any(each.cells)
+    ]
     return [column for column in columns if column.cells != [""]], delimiter
 
 
@@ -77,7 +83,7 @@ def _rows(text: str, delimiter: str) -> Iterator[_Row]:
     line = 1
     try:
         for fields in reader:
-            cells = [field.strip() for field in fields]
+            cells = list(map(trimmed, fields))
             if any(cells):
                 yield _Row(line, cells)
             line = reader.line_num + 1
@@ -99,32 +105,18 @@ def _regularity(text: str, delimiter: str) -> float:
 
 def _trim(rows: list[_Row], notes: list[str]) -> tuple[list[str], list[_Row]]:
     """Split off the header (empty if there is none), and drop titles, comments and footers."""
-    sample = rows[:_SAMPLE_ROWS]
-    numbers_at = Counter(
-        at for row in sample for at, cell in enumerate(row.cells) if is_number(cell)
-    )
-    if not numbers_at:
-        raise ValueError("none of its columns holds numbers")
-    most = max(numbers_at.values())
-    probe = max(at for at, count in numbers_at.items() if 2 * count > most)
-    numbered = [row for row in sample if any(map(is_number, row.cells[probe : probe + 1]))]
-    full = Counter(row.filled for row in reversed(numbered)).most_common(1)[0][0]
+    probe, full, start = _first_numbers(rows)
+    # A header may leave its first cell blank, above row names.
+    headings = [at for at in range(start) if rows[at].filled >= max(full, 3)]
+    headings += [at for at in reversed(range(start)) if rows[at].filled >= max(full - 1, 3)]
+    header = rows[headings[0]].cells if headings else []
 
-    start = next(at for at, row in enumerate(rows) if row in numbered and row.filled >= full - 1)
-    # A row above that shares a label with those below is data with a missing or mistyped value.
-    seen = {pair for row in rows[start:] for pair in enumerate(row.cells[:probe]) if pair[1]}
-    header_at = next(
-        (at for at, row in enumerate(rows[:start]) if row.filled >= max(full, 3)),
-        next((at for at in reversed(range(start)) if rows[at].filled >= max(full - 1, 3)), None),
-    )
-    header = [] if header_at is None else rows[header_at].cells
-    first = 0 if header_at is None else header_at + 1
-    while first < start and (
-        rows[first].filled < 2 or seen.isdisjoint(enumerate(rows[first].cells))
-    ):
-        if rows[first].filled >= 2 and all(map(is_missing, rows[first].cells[probe:])) and header:
-            break
-        first += 1
+    # Next may come a row of units, or data whose value is missing or mistyped.
+    first = headings[0] + 1 if headings else 0
+    if first < start:
+        labels = {pair for row in rows[start:] for pair in enumerate(row.cells) if pair[1]}
+        while first < start and not _is_data(rows[first], labels, probe):
+            first += 1
     end = len(rows)
     while end > start + 1 and _is_footer(rows[end - 1], probe):
         end -= 1
@@ -137,10 +129,33 @@ def _trim(rows: list[_Row], notes: list[str]) -> tuple[list[str], list[_Row]]:
     if skipped := skipped + rows[end:]:
         listed = ", ".join(str(row.line) for row in skipped[:10])
         more = " and more" if len(skipped) > 10 else ""
-        notes.append(f"skipped line {listed}{more}: a title, a comment or a footer")
+        notes.append(f"skipped line {listed}{more}: a title, units, a comment or a footer")
     if not body:
         raise ValueError("it has no rows of data")
     return [name.lstrip("# ") for name in header], body
+
+
+def _first_numbers(rows: list[_Row]) -> tuple[int, int, int]:
+    """The last column of numbers, the filled cells of a usual row, and the first such row."""
+    sample = rows[:_SAMPLE_ROWS]
+    counts = Counter(at for row in sample for at, cell in enumerate(row.cells) if is_number(cell))
+    if not counts:
+        raise ValueError(f"none of its columns holds a number in the first {len(sample)} rows")
+    most = max(counts.values())
+    probe = max(at for at, count in counts.items() if 2 * count > most)
+    filled = {
+        at: row.filled
+        for at, row in enumerate(sample)
+        if probe < len(row.cells) and is_number(row.cells[probe])
+    }
+    full = Counter(reversed(filled.values())).most_common(1)[0][0]
+    return probe, full, next(at for at, count in filled.items() if count >= full - 1)
+
+
+def _is_data(row: _Row, labels: set[tuple[int, str]], probe: int) -> bool:
+    """Whether a row shares a label with those below, or has its labels and lacks only values."""
+    lacks_values = all(row.cells[:probe]) and all(map(is_missing, row.cells[probe:]))
+    return row.filled >= 2 and (lacks_values or not labels.isdisjoint(enumerate(row.cells)))
 
 
 def _is_footer(row: _Row, probe: int) -> bool:
