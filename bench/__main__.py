@@ -40,21 +40,26 @@ def main(argv: list[str] | None = None) -> int:
     settings = Settings(arguments.quick, device, arguments.workloads)
     report = Report(environment.describe(settings))
     print(report.heading())
-    for name in arguments.only or _sections_for(settings):
-        print(table_opening(name), flush=True)
-        section = report.sections[name] = Section()
-        began = time.perf_counter()
-        for row in _rows(name, settings):
-            section.rows.append(row)
-            section.seconds = time.perf_counter() - began
-            print(table_line(row), flush=True)
-            report.save(arguments.out)
-        if name in WORKLOADS_OF:
-            report.save_plot(arguments.out)
+    try:
+        for name in arguments.only or _sections_for(settings):
+            _run_section(name, settings, report, arguments.out)
+    finally:  # The tables are saved after every row; the plot is slow, so it is drawn once.
+        report.save_plot(arguments.out)
     times = ", ".join(f"{name} {part.seconds:.0f} s" for name, part in report.sections.items())
     print(f"\nTook {times}. Results are in {arguments.out}.", file=sys.stderr)
     rows = (row for section in report.sections.values() for row in section.rows)
     return int(any(row.verdict == "crashed" for row in rows))
+
+
+def _run_section(name: str, settings: Settings, report: Report, folder: Path) -> None:
+    print(table_opening(name), flush=True)
+    section = report.sections[name] = Section()
+    began = time.perf_counter()
+    for row in _rows(name, settings):
+        section.rows.append(row)
+        section.seconds = time.perf_counter() - began
+        print(table_line(row), flush=True)
+        report.save(folder)
 
 
 def _rows(name: str, settings: Settings) -> Iterator[Row]:

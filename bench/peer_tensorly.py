@@ -18,7 +18,7 @@ from tensorly.tenalg import svd
 
 from bench.device import CPU, Device
 from bench.problem import Problem
-from bench.referee import Attempt, Referee
+from bench.referee import Attempt, Finished, Referee
 
 SVD_METHODS = {"randomised SVD": svd.randomized_svd, "SVD": svd.truncated_svd}
 
@@ -36,6 +36,7 @@ class TensorLy:
             self._mask = device.upload(np.ascontiguousarray(problem.mask, dtype=tensor.dtype))
         self._tensor = device.upload(np.ascontiguousarray(tensor))
         self._svd_starts: dict[str, tuple[float, Any]] = {}
+        self._cut_short: set[str] = set()
 
     def configurations(self) -> dict[str, Attempt]:
         """The likeliest winners come first, so that the others are cut short sooner."""
@@ -75,6 +76,9 @@ class TensorLy:
 
     def _svd_start(self, start: str, referee: Referee, seed: int) -> Any:
         """Compute a start once, and charge its time to each configuration that uses it."""
+        # Caps only fall during a race, and the exact SVD costs more than the randomised one.
+        if self._cut_short & {start, "randomised SVD"}:
+            referee.charge(math.inf)
         if start in self._svd_starts:
             seconds, model = self._svd_starts[start]
             referee.charge(seconds)
@@ -85,14 +89,12 @@ class TensorLy:
             referee.charge()
             return SVD_METHODS[start](matrix, **options)
 
-        # A start that is cut short stays out of reach, since caps only fall during a race.
-        self._svd_starts[start] = (math.inf, None)
         try:
             self._svd_starts[start] = self._device.timed(
                 self._initialize, init="svd", svd=refereed_svd, random_state=seed
             )
-        except np.linalg.LinAlgError:
-            del self._svd_starts[start]
+        except Finished:
+            self._cut_short.add(start)
             raise
         return self._svd_starts[start][1]
 

@@ -28,7 +28,7 @@ def plot_races(heats: dict[str, dict[str, Any]], path: Path) -> None:
             points = _excess(run, heat["target"])
             lines += axes.plot(*points, ".-", markersize=3, color=colors[label], label=label)
         axes.set_ylim(min(-2 * TARGET_MARGIN, 2 * ours[1][0]), 30)
-        axes.tick_params(which="minor", labelbottom=False)
+        axes.minorticks_off()
         axes.set_xlim(
             min(axes.get_xlim()[0], ours[0][0] / 3), max(axes.get_xlim()[1], 4 * ours[0][0])
         )

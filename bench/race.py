@@ -5,8 +5,8 @@
 - On the first seed every configuration runs, each capped at the best time so far. That ranks
   them, by the error they had when the winner finished. On later seeds the leading two always run,
   and the others follow until the seed has taken a few seconds.
-- No run goes past 40 times our time or 3 seconds, whichever is more, unless the section's budget
-  forces a lower cap, which the row then states. A capped run counts as "more than" its cap.
+- A run is capped at 40 times our time or 3 seconds, whichever is more, and then counts as "more
+  than" its cap. Where the section's time budget forces a lower cap, the row says so.
 - Figures are medians over seeds. Once most seeds are capped the median is too, so the peers are
   spared the rest.
 """

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator
 from dataclasses import asdict
+from typing import Any
 
 from bench.peers import PeerFactory
 from bench.race import Race, run_race
@@ -46,7 +47,7 @@ def race_row(name: str, race: Race, target: float) -> Row:
     return speedup_row(name, data, target, _describe(race))
 
 
-def speedup_row(name: str, data: dict, target: float, detail: str) -> Row:
+def speedup_row(name: str, data: dict[str, Any], target: float, detail: str) -> Row:
     """Judge a speed-up, which is void if we missed the error and may be only a lower bound."""
     figure = f"{'more than ' if data['is_lower_bound'] else ''}{data['value']:.3g}×"
     outcome = verdict(data["value"] >= target)

@@ -32,6 +32,11 @@ class Report:
             f"{machine['processor']}, {machine['cores']} cores, {threads} BLAS threads.\n"
             f"{versions}."
         )
+        if machine["load_at_start"] > machine["cores"] / 4:
+            text += (
+                f"\n\nThe load was {machine['load_at_start']:.1f} at the start. Other work slows"
+            )
+            text += " threaded BLAS severalfold and unevenly, so treat these times with care."
         if self.environment["quick"]:
             text += "\n\nQuick form: the sizes are toys, to which the targets do not apply."
         return text

@@ -7,7 +7,7 @@ from bench.race_rows import race_rows
 from bench.row import Row
 from bench.settings import Settings
 
-BUDGET_SECONDS = 150
+BUDGET_SECONDS = 130
 
 
 def run(settings: Settings) -> Iterator[Row]:

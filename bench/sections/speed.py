@@ -8,7 +8,7 @@ from bench.race_rows import race_rows, speedup_row
 from bench.row import Row
 from bench.settings import Settings
 
-BUDGET_SECONDS = 600
+BUDGET_SECONDS = 570
 
 
 def run(settings: Settings) -> Iterator[Row]:
