@@ -1,0 +1,1 @@
+"""Judging and plotting a fit."""

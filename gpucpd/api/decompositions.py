@@ -1,0 +1,302 @@
+"""The paper's decompositions by name: DCPD, ALS and CG."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpucpd.api import checks
+from gpucpd.api.inputs import read_tensor
+from gpucpd.api.job import Job
+from gpucpd.api.observers import Callback
+from gpucpd.api.own_rank1 import own_rank1
+from gpucpd.backend.arrays import epsilon
+from gpucpd.backend.transfer import to_host
+from gpucpd.linalg.lanczos import default_steps
+from gpucpd.model.algebra import Factors
+from gpucpd.model.diagnostics import Diagnostics
+from gpucpd.model.result import CPResult
+from gpucpd.solvers.als import ALS, sweep_groups
+from gpucpd.solvers.angles import RecordingAngles
+from gpucpd.solvers.cg import ConjugateGradient
+from gpucpd.solvers.dcpd import BUILT_IN, Deflation, by_function, zero_model
+from gpucpd.solvers.fit import CONVERGED, STALLED, Fit
+from gpucpd.solvers.loop import Solver, Stop, iterate
+from gpucpd.solvers.starts import random_starts
+
+TOLERANCE, MAX_ITERATIONS = 1e-8, 1000
+
+# DCPD has stalled if it comes to rest where one sweep of ALS lowers the error by this share.
+_STALL_GAIN = 1e-3
+
+
+def dcpd(
+    tensor: Any,
+    rank: int,
+    *,
+    rank1: str | Callable[[Any], Any] = "seroap",
+    diagnostics: bool = False,
+    init: Any = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    seed: checks.Seed = 0,
+    batched: bool = False,
+    device: str | None = None,
+    memory_limit: int | str | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> CPResult:
+    """Decompose by iterated deflation (da Silva, Comon and de Almeida, arXiv:1508.05273).
+
+    In each sweep every component becomes a rank-1 approximation of the tensor less the others.
+    That residual is never formed. A sweep takes 2 passes with "ce", 2R with "seroap" or "als"
+    and 3R with "thosvd", and a fit takes many sweeps: on a file or a cluster prefer `cpd`.
+
+    Parameters
+    ----------
+    tensor : array
+    rank : int
+    rank1 : {"seroap", "thosvd", "ce", "als"} or function
+        The rank-1 method. "ce" (order 3) and "als" take one iteration from the old component,
+        after a first deflation by SeROAP, and never raise the error. A function is given the
+        residual as a dense array, and returns its approximation as a dense array or as a pair
+        `(weights, factors)`; with `batched` it is given the whole stack.
+    diagnostics : bool
+        Put the paper's convergence analysis in `result.diagnostics`: `angles`, `contractions`,
+        `cone_angle` and `cone_probability(beta)`. It costs two more passes a sweep.
+    init : (weights, factors) or "random", optional
+        By default the first sweep deflates the tensor itself.
+    tol, max_iter : optional
+        As in `cpd`, but by default 1e-8 and 1000 sweeps.
+    seed, batched, device, memory_limit, callback, progress
+        As in `cpd`.
+
+    Returns
+    -------
+    CPResult
+        The best sweep's model. Its status is `STALLED` if 50 sweeps bring no new best, or if
+        the sweeps come to rest where a sweep of ALS would still gain 0.1%.
+
+    Examples
+    --------
+    >>> import numpy as np, gpucpd
+    >>> rng = np.random.default_rng(0)
+    >>> tensor = np.einsum("ir,jr,kr->ijk", *rng.standard_normal((3, 8, 2)))
+    >>> result = gpucpd.dcpd(tensor, 2, rank1="ce", diagnostics=True)
+    >>> result.rel_error < 1e-10, bool(result.diagnostics.contractions[0] < 1)
+    (True, True)
+    """
+    job = Job(
+        "dcpd",
+        read_tensor(tensor, batched=checks.flag(batched, "batched")),
+        rank,
+        init=init,
+        tol=tol,
+        max_iter=max_iter,
+        seed=seed,
+        device=device,
+        memory_limit=memory_limit,
+        callback=callback,
+        progress=progress,
+    )
+    shape, cold = job.tensor.shape, init is None
+    solver: Solver[Any] = (deflation := _deflation(job, rank1, cold))
+    if checks.flag(diagnostics, "diagnostics"):
+        solver = RecordingAngles(deflation)
+    slices = 3 * math.prod(shape) if callable(rank1) else rank1_cells(shape)
+    if rank1 == "ce":
+        slices += job.rank * math.prod(shape) // sorted(shape)[1]
+
+    with job.running(MAX_ITERATIONS, slices=slices) as operand:
+        start = zero_model(operand, job.rank) if cold else _start(job)
+        fit = _marked_if_stalled(job, iterate(solver, operand, start, stop_rule(job), job.monitor))
+        if isinstance(solver, RecordingAngles):
+            return job.result(fit, diagnostics=_diagnostics(job, solver))
+        return job.result(fit)
+
+
+def als(
+    tensor: Any,
+    rank: int,
+    *,
+    init: Any = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    seed: checks.Seed = 0,
+    batched: bool = False,
+    device: str | None = None,
+    memory_limit: int | str | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> CPResult:
+    """Decompose by alternating least squares.
+
+    A sweep updates every mode in order and takes two passes. A fit takes many sweeps: on a file
+    or a cluster prefer `cpd`.
+
+    Parameters
+    ----------
+    tensor : array
+    rank : int
+    init : (weights, factors) or "random", optional
+        By default random.
+    tol, max_iter : optional
+        As in `cpd`, but by default 1e-8 and 1000 sweeps.
+    seed, batched, device, memory_limit, callback, progress
+        As in `cpd`.
+
+    Returns
+    -------
+    CPResult
+
+    Examples
+    --------
+    >>> import numpy as np, gpucpd
+    >>> rng = np.random.default_rng(0)
+    >>> tensor = np.einsum("ir,jr,kr->ijk", *rng.standard_normal((3, 8, 2)))
+    >>> gpucpd.als(tensor, 2, tol=0, max_iter=5).history.shape
+    (5,)
+    """
+    job = Job(
+        "als",
+        read_tensor(tensor, batched=checks.flag(batched, "batched")),
+        rank,
+        init=init,
+        tol=tol,
+        max_iter=max_iter,
+        seed=seed,
+        device=device,
+        memory_limit=memory_limit,
+        callback=callback,
+        progress=progress,
+    )
+    with job.running(MAX_ITERATIONS) as operand:
+        solver = ALS([sweep_groups(operand, job.rank)])
+        return job.result(iterate(solver, operand, _start(job), stop_rule(job), job.monitor))
+
+
+def cg(
+    tensor: Any,
+    rank: int,
+    *,
+    init: Any = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    seed: checks.Seed = 0,
+    batched: bool = False,
+    device: str | None = None,
+    memory_limit: int | str | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> CPResult:
+    """Decompose by Polak-Ribière conjugate gradient with the enhanced line search.
+
+    Along a direction the squared error is a polynomial of degree 2N, and the step is its global
+    minimiser. An iteration takes three passes, and a fit takes many iterations: on a file or a
+    cluster prefer `cpd`.
+
+    Parameters
+    ----------
+    tensor : array
+    rank : int
+    init : (weights, factors) or "random", optional
+        By default random.
+    tol, max_iter : optional
+        As in `cpd`, but by default 1e-8 and 1000 iterations.
+    seed, batched, device, memory_limit, callback, progress
+        As in `cpd`.
+
+    Returns
+    -------
+    CPResult
+
+    Examples
+    --------
+    >>> import numpy as np, gpucpd
+    >>> rng = np.random.default_rng(0)
+    >>> tensor = np.einsum("ir,jr,kr->ijk", *rng.standard_normal((3, 8, 2)))
+    >>> gpucpd.cg(tensor, 2).rel_error < 1e-10
+    True
+    """
+    job = Job(
+        "cg",
+        read_tensor(tensor, batched=checks.flag(batched, "batched")),
+        rank,
+        init=init,
+        tol=tol,
+        max_iter=max_iter,
+        seed=seed,
+        device=device,
+        memory_limit=memory_limit,
+        callback=callback,
+        progress=progress,
+    )
+    with job.running(MAX_ITERATIONS) as operand:
+        solver = ConjugateGradient()
+        return job.result(iterate(solver, operand, _start(job), stop_rule(job), job.monitor))
+
+
+def stop_rule(job: Job) -> Stop:
+    return Stop(TOLERANCE if job.tol is None else job.tol)
+
+
+def rank1_cells(shape: tuple[int, ...]) -> int:
+    """What SeROAP and THOSVD hold: a few contractions with one vector, and Lanczos's bases."""
+    longest = max(shape)
+    others = math.prod(shape) // longest
+    return 4 * others + 2 * min(default_steps(longest), others + 2) * longest
+
+
+def _start(job: Job) -> Factors:
+    return job.start(job.init) if job.init else random_starts(job.operand, job.rank, 1, job.rng)
+
+
+def _deflation(job: Job, rank1: Any, cold: bool) -> Deflation:
+    if callable(rank1):
+        deflation = Deflation(by_function(partial(own_rank1, rank1, job)), cold)
+        deflation.separable = False
+        return deflation
+    if not isinstance(rank1, str) or rank1 not in BUILT_IN:
+        kind = ValueError if isinstance(rank1, str) else TypeError
+        raise kind(f"rank1 must be one of {', '.join(BUILT_IN)} or a function, not {rank1!r}")
+    if rank1 == "ce":
+        require_order_3(job.tensor.shape)
+    return BUILT_IN[rank1](cold)
+
+
+def require_order_3(shape: tuple[int, ...]) -> None:
+    if len(shape) != 3:
+        raise ValueError(
+            f"CE is defined for tensors of order 3, and this one has order {len(shape)}; "
+            "use best_rank1, or rank1='als' in dcpd"
+        )
+
+
+def _marked_if_stalled(job: Job, fit: Fit) -> Fit:
+    """An inexact rank-1 method can come to rest short of a least-squares optimum."""
+    operand = job.operand
+    at_rest = (fit.status == CONVERGED) & (fit.error > epsilon(operand.like) ** 0.5)
+    if not at_rest.any():
+        return fit
+    solver = ALS([sweep_groups(operand, job.rank)])
+    probe = solver.step(operand, solver.start(operand, fit.factors, True), direct=True)
+    stalled = at_rest & (to_host(probe.error) < (1 - max(_STALL_GAIN, job.tol or 0)) * fit.error)
+    return fit._replace(status=np.where(stalled, STALLED, fit.status))
+
+
+def _diagnostics(job: Job, recorder: RecordingAngles) -> Diagnostics:
+    real_type = np.finfo(to_host(job.operand.like).dtype).dtype
+    errors = np.array(job.monitor.history, dtype=real_type)
+    cosines = np.empty((0, job.rank, job.tensor.members))
+    if recorder.cosines:
+        cosines = to_host(job.place.xp.stack(recorder.cosines))[:, :, 0].mT
+    angles = np.arccos(np.minimum(cosines, 1))
+    ended = ~np.array(job.monitor.took_part)
+    errors, angles = np.where(ended, np.nan, errors), np.where(ended[1:, None], np.nan, angles)
+    return (
+        Diagnostics(angles, errors)
+        if job.tensor.batched
+        else Diagnostics(angles[..., 0], errors[:, 0])
+    )

@@ -1,0 +1,189 @@
+"""`cpd`, the front door."""
+
+import os
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from gpucpd.api import checks
+from gpucpd.api.checkpoint import Checkpoint, Saved
+from gpucpd.api.inputs import read_tensor
+from gpucpd.api.job import Job
+from gpucpd.api.observers import Callback
+from gpucpd.backend.transfer import numpy_dtype, upload
+from gpucpd.model.result import CPResult
+from gpucpd.solvers.fit import Fit
+from gpucpd.solvers.strategy import MAX_ITERATIONS, Strategy, default_tolerance
+
+
+def cpd(
+    tensor: Any,
+    rank: int,
+    *,
+    mask: Any = None,
+    nonneg: bool | Iterable[int] = False,
+    fixed_modes: Iterable[int] = (),
+    init: Any = None,
+    n_starts: int | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    seed: checks.Seed = 0,
+    batched: bool = False,
+    device: str | None = None,
+    memory_limit: int | str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> CPResult:
+    """Fit the best CP model of a given rank, with nothing to tune.
+
+    The tensor is compressed, the core is searched by Gauss-Newton from a deflation start, and
+    the best model is polished on the tensor itself. Data that is low-rank plus noise takes about
+    five passes.
+
+    Parameters
+    ----------
+    tensor : array
+        Of order 2 or more, real or complex. A NumPy, CuPy, PyTorch, xarray or Dask array; a
+        `numpy.memmap`, h5py dataset or Zarr array, which is read in blocks; or what `load` gives.
+    rank : int
+        The number of components.
+    mask : array of bool, optional
+        True where a cell is observed. NaN and the masked cells of `numpy.ma` are missing too.
+    nonneg : bool or iterable of int
+        Keep all factors non-negative, or those of the modes listed.
+    fixed_modes : iterable of int
+        Modes whose factors are taken from `init` and returned unchanged.
+    init : (weights, factors) or "random", optional
+        A model to refine on the whole tensor, with no search; its weights or any factor may be
+        None. "random" keeps the search, but starts it at random.
+    n_starts : int, optional
+        Starts in the first round, which share their passes. By default, as many as are cheap.
+    tol : float, optional
+        Stop when an iteration changes the error by less than `tol` times the error. The default
+        is 1e-8, or 1e-5 above 2**17 cells. With 0, exactly `max_iter` iterations run.
+    max_iter : int, optional
+        The most iterations, over all stages; by default 2000.
+    seed : int, numpy.random.Generator or None
+        None draws fresh entropy.
+    batched : bool
+        Axis 0 indexes independent tensors, which are fitted together.
+    device : {"cpu", "cuda", "cuda:N", "auto"}, optional
+        Where a host tensor is worked on. By default the work stays where the tensor is.
+    memory_limit : int or str, optional
+        Working memory beyond the input, as bytes or text such as "2GB".
+    checkpoint : path, optional
+        A file to save the best model to during the fit, and to resume from if it exists.
+    callback : function, optional
+        Given an object with `iteration` and `rel_error` after each iteration. Returning a true
+        value stops the fit.
+    progress : bool
+        Show a progress bar on standard error.
+
+    Returns
+    -------
+    CPResult
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the iterations run out.
+    DegeneracyWarning
+        If components diverge and cancel one another.
+
+    Examples
+    --------
+    >>> import numpy as np, gpucpd
+    >>> rng = np.random.default_rng(0)
+    >>> tensor = np.einsum("ir,jr,kr->ijk", *(rng.random((n, 3)) for n in (30, 40, 50)))
+    >>> gpucpd.cpd(tensor, 3).rel_error < 1e-10
+    True
+    >>> weights, factors = gpucpd.cpd(tensor, 3, mask=rng.random(tensor.shape) < 0.5, nonneg=True)
+    >>> factors[2].shape
+    (50, 3)
+    """
+    job = Job(
+        "cpd",
+        read_tensor(tensor, mask, checks.flag(batched, "batched")),
+        rank,
+        init=init,
+        n_starts=n_starts,
+        tol=tol,
+        max_iter=max_iter,
+        seed=seed,
+        device=device,
+        memory_limit=memory_limit,
+        callback=callback,
+        progress=progress,
+    )
+    _constrain(job, nonneg, fixed_modes)
+    file = None if checkpoint is None else Checkpoint(checkpoint, job)
+    with job.running(MAX_ITERATIONS, gaps=True, observers=[file.observe] if file else []):
+        _check_coverage(job)
+        fit = _without_unobserved_rows(job, _solve(job, file.resume() if file else None))
+        if file:
+            file.save(fit)
+        return job.result(fit)
+
+
+def _solve(job: Job, saved: Saved | None) -> Fit:
+    tol = default_tolerance(job.operand) if job.tol is None else job.tol
+    strategy = Strategy(
+        job.operand, job.rank, tol, job.monitor, job.rng, job.n_starts, job.nonneg, job.fixed
+    )
+    if saved and not saved.searching:
+        return strategy.from_start(saved.factors)
+    if job.init:
+        return strategy.from_start(job.start(job.init))
+    # An interrupted search is made again, so that it cannot end in a worse minimum for it.
+    return strategy.from_scratch(job.at_random, saved.factors if saved else None)
+
+
+def _constrain(job: Job, nonneg: Any, fixed_modes: Any) -> None:
+    """Check `nonneg` and `fixed_modes` against each other and the problem, and set them."""
+    order = len(job.tensor.shape)
+    if isinstance(nonneg, bool | np.bool_):
+        nonneg = range(order) if nonneg else ()
+    bounded = checks.modes(nonneg, order, "nonneg")
+    job.fixed = checks.modes(fixed_modes, order, "fixed_modes")
+    job.nonneg = tuple(mode for mode in bounded if mode not in job.fixed)
+    if bounded and numpy_dtype(job.tensor.data).kind == "c":
+        raise ValueError("nonneg has no meaning for a complex tensor")
+    if len(job.fixed) == order:
+        raise ValueError("fixed_modes lists every mode, which leaves nothing to fit")
+    for mode in job.fixed:
+        factor = job.init.factors[mode] if job.init else None
+        if factor is None:
+            raise ValueError(
+                f"fixed_modes needs init=(weights, factors) with a factor for mode {mode}"
+            )
+        if mode in bounded and (factor < 0).any():
+            raise ValueError(
+                f"mode {mode} is both fixed and nonneg, but its factor in init has negative "
+                "entries; list only the other modes in nonneg"
+            )
+
+
+def _check_coverage(job: Job) -> None:
+    if job.counts and not job.counts[0].any():
+        raise ValueError("every cell of the tensor is missing")
+    for mode, counts in enumerate(job.counts):
+        if mode not in job.fixed and (empty := np.flatnonzero((counts == 0).any(axis=0))).size:
+            listed = ", ".join(map(str, empty[:8])) + ", ..." * (len(empty) > 8)
+            warnings.warn(
+                f"mode {mode} has no observed cell in slice {listed}; the data says nothing about "
+                "such a row of its factor, which is returned as zeros",
+                UserWarning,
+                stacklevel=3,
+            )
+
+
+def _without_unobserved_rows(job: Job, fit: Fit) -> Fit:
+    factors = list(fit.factors)
+    for mode, counts in enumerate(job.counts):
+        if mode not in job.fixed and not counts.all():
+            seen = upload((counts > 0)[:, None, :, None], factors[mode])
+            factors[mode] = job.place.xp.where(seen, factors[mode], 0.0)
+    return fit._replace(factors=factors)

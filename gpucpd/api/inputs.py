@@ -1,0 +1,138 @@
+"""Taking the caller's tensor, mask and model out of their wrappers, and checking them."""
+
+import math
+import os
+import sys
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpucpd.backend.arrays import Array, detached, is_array, is_dask, namespace
+from gpucpd.backend.transfer import HOST, Host, Place, numpy_dtype, to_host
+from gpucpd.model.labels import LabelledTensor, Labels
+
+MAX_ORDER = 24
+MAX_CELLS = 2**46
+
+
+class Tensor(NamedTuple):
+    """Cells and mask as the caller stores them: arrays, or anything that slices give arrays of."""
+
+    data: Any
+    mask: Any
+    labels: Labels | None
+    batched: bool
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of one member."""
+        return tuple(int(size) for size in self.data.shape[self.batched :])
+
+    @property
+    def members(self) -> int:
+        return int(self.data.shape[0]) if self.batched else 1
+
+    @property
+    def home(self) -> Place:
+        """Where results belong."""
+        return Place.of(self.data) if is_array(self.data) and not is_dask(self.data) else HOST
+
+
+def read_tensor(tensor: Any, mask: Any = None, batched: bool = False) -> Tensor:
+    data, labels = _unwrapped(tensor, "the tensor")
+    _check_cells(data, batched)
+    if labels and batched:
+        labels = Labels(labels.dims[1:], labels.coords[1:])
+    if mask is not None:
+        mask = _checked_mask(mask, data)
+    if np.ma.isMaskedArray(data):
+        if np.ma.is_masked(data):
+            mask = ~data.mask if mask is None else ~data.mask & to_host(mask[...])
+        data = data.data
+    return Tensor(data, mask, labels, batched)
+
+
+def _is(thing: object, module: str, name: str) -> bool:
+    """`isinstance` for a class of a package that need not be imported."""
+    return isinstance(thing, getattr(sys.modules.get(module), name, ()))
+
+
+def _unwrapped(thing: Any, role: str) -> tuple[Any, Labels | None]:
+    if isinstance(thing, LabelledTensor):
+        return thing.data, thing.labels
+    if _is(thing, "xarray", "DataArray"):
+        coords = (np.asarray(thing[dim]) if dim in thing.coords else None for dim in thing.dims)
+        return thing.data, Labels(tuple(map(str, thing.dims)), tuple(coords))
+    if isinstance(thing, str | os.PathLike):
+        raise TypeError(f"{role} must be a numeric array, not text; gpucpd.load reads a file")
+    if hasattr(thing, "tocoo") or getattr(thing, "is_sparse", False):
+        raise TypeError(f"{role} is sparse, and gpucpd fits dense tensors; make it dense first")
+    if isinstance(thing, np.matrix):
+        return np.asarray(thing), None
+    if is_array(thing):
+        return detached(thing), None
+    if isinstance(getattr(thing, "dtype", None), np.dtype) and hasattr(thing, "__getitem__"):
+        return thing, None
+    try:
+        return np.asarray(thing), None
+    except ValueError as error:
+        raise ValueError(f"{role} is not a rectangular numeric array: {error}") from error
+
+
+def _check_cells(data: Any, batched: bool) -> None:
+    dtype, shape = numpy_dtype(data), tuple(data.shape)
+    if dtype.kind not in "biufc":
+        raise TypeError(f"the tensor must be numeric, but its cells have type {dtype}")
+    if any(size != size for size in shape):
+        raise ValueError("the Dask array's shape is unknown; call its compute_chunk_sizes()")
+    order = len(shape) - batched
+    if not 2 <= order <= MAX_ORDER:
+        whose = "each member of the stack" if batched else "the tensor"
+        raise ValueError(
+            f"{whose} must have order 2 to {MAX_ORDER}, not {max(order, 0)} (shape {shape})"
+        )
+    if 0 in shape:
+        raise ValueError(f"the tensor is empty: its shape is {shape}")
+    if math.prod(shape) > MAX_CELLS:
+        raise ValueError(f"the tensor's shape {shape} is too large: the limit is 2**46 cells")
+
+
+def _checked_mask(mask: Any, data: Any) -> Any:
+    mask, _ = _unwrapped(mask, "the mask")
+    if tuple(mask.shape) != tuple(data.shape):
+        raise ValueError(
+            f"the mask has shape {tuple(mask.shape)} and the tensor {tuple(data.shape)}; give one "
+            "True (observed) or False for every cell, for instance with numpy.broadcast_to"
+        )
+    kind = numpy_dtype(mask).kind
+    if kind not in "biuf":
+        raise TypeError(f"the mask must be boolean, but its cells have type {numpy_dtype(mask)}")
+    if kind != "b" and is_array(mask) and not is_dask(mask):
+        observed = mask == 1
+        if not to_host(namespace(mask).all(observed | (mask == 0))):
+            raise ValueError("the mask must hold only True and False, or 1 and 0, not weights")
+        return observed
+    return mask
+
+
+def read_model(model: Any, role: str) -> tuple[Host | None, list[Host | None]]:
+    """The weights and factors of a CP model, ours or TensorLy's, on the host. Any may be None."""
+    try:
+        weights, factors = model
+        if not isinstance(factors, list | tuple):
+            raise TypeError
+        weights, *factors = (None if a is None else _on_host(a) for a in (weights, *factors))
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"{role} must be a pair (weights, factors) with a list of factor matrices"
+        ) from error
+    for array in (weights, *factors):
+        if array is not None and array.dtype.kind not in "biufc":
+            raise TypeError(f"{role} must be numeric, but holds type {array.dtype}")
+        if array is not None and not np.isfinite(array).all():
+            raise ValueError(f"{role} holds NaN or infinity")
+    return weights, factors
+
+
+def _on_host(array: Array) -> Host:
+    return to_host(array) if is_array(array) else np.asarray(array)

@@ -1,0 +1,249 @@
+"""Rank-1 approximation: THOSVD, SeROAP, CE, and the best that they and several starts find."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpucpd.api import checks
+from gpucpd.api.decompositions import rank1_cells, require_order_3
+from gpucpd.api.inputs import read_tensor
+from gpucpd.api.job import Job
+from gpucpd.api.observers import Callback
+from gpucpd.backend.arrays import epsilon, real
+from gpucpd.backend.transfer import to_host
+from gpucpd.model.algebra import Factors, overlaps
+from gpucpd.model.diagnostics import Certificate
+from gpucpd.model.result import CPResult
+from gpucpd.operands.operand import Operand
+from gpucpd.rank1 import certificate
+from gpucpd.rank1.seroap import seroap as seroap_vectors
+from gpucpd.rank1.thosvd import thosvd as thosvd_vectors
+from gpucpd.solvers.fit import Fit
+from gpucpd.solvers.loop import Stop
+from gpucpd.solvers.refine import affordable_starts, as_fit, refine
+
+TOLERANCE, MAX_ITERATIONS = 1e-12, 1000
+
+
+def thosvd(
+    tensor: Any,
+    *,
+    batched: bool = False,
+    device: str | None = None,
+    memory_limit: int | str | None = None,
+) -> CPResult:
+    """Approximate by rank 1 with the truncated higher-order SVD.
+
+    Each vector is the first left singular vector of an unfolding. That takes one pass for each
+    mode's Gram matrix, or many for Lanczos where a mode is too long or is split across chunks.
+
+    Parameters
+    ----------
+    tensor : array
+    batched, device, memory_limit
+        As in `cpd`.
+
+    Returns
+    -------
+    CPResult
+        Of rank 1.
+
+    Examples
+    --------
+    >>> import numpy as np, gpucpd
+    >>> gpucpd.thosvd(np.ones((2, 3, 6))).weights.round(6)
+    array([6.])
+    """
+    data = read_tensor(tensor, batched=checks.flag(batched, "batched"))
+    return _direct(Job("thosvd", data, 1, device=device, memory_limit=memory_limit), thosvd_vectors)
+
+
+def seroap(
+    tensor: Any,
+    *,
+    batched: bool = False,
+    device: str | None = None,
+    memory_limit: int | str | None = None,
+) -> CPResult:
+    """Approximate by rank 1 with sequential rank-one approximation and projection.
+
+    At order 3 it is never worse than `thosvd`. It needs the singular vector of the longest mode
+    only, and two more passes.
+
+    Parameters
+    ----------
+    tensor : array
+    batched, device, memory_limit
+        As in `cpd`.
+
+    Returns
+    -------
+    CPResult
+        Of rank 1, with the least-squares weight.
+
+    Examples
+    --------
+    >>> import numpy as np, gpucpd
+    >>> tensor = np.random.default_rng(0).standard_normal((3, 4, 5))
+    >>> gpucpd.seroap(tensor).rel_error <= gpucpd.thosvd(tensor).rel_error
+    True
+    """
+    data = read_tensor(tensor, batched=checks.flag(batched, "batched"))
+    return _direct(Job("seroap", data, 1, device=device, memory_limit=memory_limit), seroap_vectors)
+
+
+def ce(
+    tensor: Any,
+    *,
+    init: Any = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    seed: checks.Seed = 0,
+    batched: bool = False,
+    device: str | None = None,
+    memory_limit: int | str | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> CPResult:
+    """Refine a rank-1 approximation of an order-3 tensor by coupled eigenproblems.
+
+    The result is never worse than the start. Each iteration takes two passes, unless the third
+    mode is longer than I₁I₂ ≤ 1024: then one pass reduces it, and no more are needed.
+
+    Parameters
+    ----------
+    tensor : array
+    init : (weights, factors) or "random", optional
+        A model of rank 1; by default SeROAP's.
+    tol, max_iter : optional
+        As in `cpd`, but by default 1e-12 and 1000 iterations.
+    seed, batched, device, memory_limit, callback, progress
+        As in `cpd`.
+
+    Returns
+    -------
+    CPResult
+        Of rank 1.
+
+    Examples
+    --------
+    >>> import numpy as np, gpucpd
+    >>> tensor = np.random.default_rng(0).standard_normal((3, 4, 5))
+    >>> start = gpucpd.thosvd(tensor)
+    >>> gpucpd.ce(tensor, init=start).rel_error <= start.rel_error
+    True
+    """
+    job = Job(
+        "ce",
+        read_tensor(tensor, batched=checks.flag(batched, "batched")),
+        1,
+        init=init,
+        tol=tol,
+        max_iter=max_iter,
+        seed=seed,
+        device=device,
+        memory_limit=memory_limit,
+        callback=callback,
+        progress=progress,
+    )
+    require_order_3(job.tensor.shape)
+    with job.running(MAX_ITERATIONS, slices=_refinement_cells(job.tensor.shape)):
+        return job.result(_refined(job, starts=1))
+
+
+def best_rank1(
+    tensor: Any,
+    *,
+    n_starts: int | None = None,
+    certify: bool = False,
+    init: Any = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    seed: checks.Seed = 0,
+    batched: bool = False,
+    device: str | None = None,
+    memory_limit: int | str | None = None,
+    callback: Callback | None = None,
+    progress: bool = False,
+) -> CPResult:
+    """Look for the best rank-1 approximation, and on request bound how good it can be.
+
+    SeROAP and random starts are refined together, by CE at order 3 and by rank-1 ALS otherwise.
+    Each iteration takes two passes, shared by all the starts.
+
+    Parameters
+    ----------
+    tensor : array
+    n_starts : int, optional
+        SeROAP's included. By default 32, or fewer if their slices would take much memory.
+    certify : bool
+        Also give `result.upper_bound`, a rigorous bound on the best weight λ. For a real order-3
+        tensor whose two shorter modes have at most 36 cells it comes from a semidefinite
+        relaxation (the extra `certify`), and otherwise from the unfoldings.
+        `result.certificate.method` says which, and `.optimal` whether the result meets it.
+    init : (weights, factors) or "random", optional
+        Takes the place of SeROAP's start.
+    tol, max_iter : optional
+        As in `ce`.
+    seed, batched, device, memory_limit, callback, progress
+        As in `cpd`.
+
+    Returns
+    -------
+    CPResult
+        Of rank 1.
+
+    Examples
+    --------
+    >>> import numpy as np, gpucpd
+    >>> tensor = np.random.default_rng(0).standard_normal((3, 3, 3))
+    >>> result = gpucpd.best_rank1(tensor, certify=True)
+    >>> result.certificate.method, result.certificate.optimal
+    ('relaxation', True)
+    """
+    job = Job(
+        "best_rank1",
+        read_tensor(tensor, batched=checks.flag(batched, "batched")),
+        1,
+        init=init,
+        n_starts=n_starts,
+        tol=tol,
+        max_iter=max_iter,
+        seed=seed,
+        device=device,
+        memory_limit=memory_limit,
+        callback=callback,
+        progress=progress,
+    )
+    certify, cells = checks.flag(certify, "certify"), _refinement_cells(job.tensor.shape)
+    with job.running(MAX_ITERATIONS, slices=cells) as operand:
+        fit = _refined(job, job.n_starts or affordable_starts(operand, cells))
+        return job.result(fit, certificate=_certificate(job, fit) if certify else None)
+
+
+def _direct(job: Job, method: Callable[[Operand], Factors]) -> CPResult:
+    with job.running(slices=rank1_cells(job.tensor.shape)) as operand:
+        return job.wrap(as_fit(operand, method(operand)))
+
+
+def _refinement_cells(shape: tuple[int, ...]) -> int:
+    """CE holds the slices left by contracting either of the first two modes."""
+    slices = math.prod(shape) // min(shape[:2]) if len(shape) == 3 else 0
+    return rank1_cells(shape) + 2 * slices
+
+
+def _refined(job: Job, starts: int) -> Fit:
+    first = job.start(job.init) if job.init else "random" if job.at_random else "seroap"
+    stop = Stop(TOLERANCE if job.tol is None else job.tol)
+    return refine(job.operand, first, starts, stop, job.monitor, job.rng)
+
+
+def _certificate(job: Job, fit: Fit) -> Certificate:
+    bound, method = certificate.upper_bound(job.operand)
+    weight = np.sqrt(to_host(real(overlaps(fit.factors)))[:, 0, 0, 0])
+    optimal = bound <= weight * (1 + (1e-6 if epsilon(job.operand.like) < 1e-10 else 1e-4))
+    if job.tensor.batched:
+        return Certificate(bound * job.norm, method, optimal)
+    return Certificate(float(bound[0] * job.norm[0]), method, bool(optimal[0]))

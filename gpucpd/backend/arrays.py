@@ -1,0 +1,123 @@
+"""The array namespace, and the few questions that the array API standard cannot answer."""
+
+from typing import Any, TypeAlias
+
+import array_api_compat as compat
+import numpy as np
+
+Array: TypeAlias = Any
+"""An array of NumPy, CuPy, PyTorch or any library that follows the array API standard."""
+
+DType: TypeAlias = Any
+Namespace: TypeAlias = Any
+
+# Single-precision BLAS sums lose digits over longer runs than this.
+_DOT_LENGTH = 4096
+
+
+def namespace(x: Array) -> Namespace:
+    """The standard namespace of `x`. NumPy is its own, which saves a wrapper on every call."""
+    return np if on_host(x) else compat.array_namespace(x)
+
+
+def on_host(x: Array) -> bool:
+    """Whether `x` is NumPy's, so that looking at its values waits for no device."""
+    return isinstance(x, np.ndarray | np.generic)
+
+
+def is_array(x: object) -> bool:
+    return bool(compat.is_array_api_obj(x))
+
+
+def is_dask(x: object) -> bool:
+    return bool(compat.is_dask_array(x))
+
+
+def device_of(x: Array) -> Any:
+    return "cpu" if on_host(x) else compat.device(x)
+
+
+def is_complex(x: Array) -> bool:
+    if on_host(x):
+        return bool(x.dtype.kind == "c")
+    xp = namespace(x)
+    return x.dtype in (xp.complex64, xp.complex128)
+
+
+def conj(x: Array) -> Array:
+    """The conjugate, at no cost for real arrays."""
+    return namespace(x).conj(x) if is_complex(x) else x
+
+
+def real(x: Array) -> Array:
+    return namespace(x).real(x) if is_complex(x) else x
+
+
+def adjoint(x: Array) -> Array:
+    return conj(x).mT
+
+
+def epsilon(x: Array) -> float:
+    return float(namespace(x).finfo(x.dtype).eps)
+
+
+def tiny(x: Array) -> float:
+    """The least normal number: added to a divisor, it turns 0/0 into 0 and changes nothing else."""
+    return float(namespace(x).finfo(x.dtype).smallest_normal)
+
+
+def zeros(shape: tuple[int, ...], like: Array) -> Array:
+    return namespace(like).zeros(shape, dtype=like.dtype, device=device_of(like))
+
+
+def identity(size: int, like: Array) -> Array:
+    return namespace(like).eye(size, dtype=like.dtype, device=device_of(like))
+
+
+def at_least(x: Array, floor: float) -> Array:
+    """`maximum(x, floor)`, which PyTorch refuses for a scalar; `clip` would make CuPy wait."""
+    if on_host(x):
+        return np.maximum(x, floor)
+    return namespace(x).where(x < floor, floor, x)
+
+
+def sum_squares(x: Array) -> Array:
+    """Σ|x|² along the last axis, with no temporary of the size of `x`."""
+    if not on_host(x):
+        return namespace(x).linalg.vector_norm(x, axis=-1) ** 2
+    length = x.shape[-1]
+    if length <= _DOT_LENGTH or epsilon(x) < 1e-10:
+        return np.vecdot(x, x).real
+    whole = length - length % _DOT_LENGTH
+    runs = x[..., :whole].reshape(*x.shape[:-1], -1, _DOT_LENGTH)
+    return np.vecdot(runs, runs).real.sum(axis=-1) + sum_squares(x[..., whole:])
+
+
+def storage_order(x: Array) -> tuple[int, ...]:
+    """The axes of `x` from the slowest in memory to the fastest."""
+    axes = range(len(x.shape))
+    if getattr(x, "fortran_order", False):
+        return tuple(reversed(axes))
+    strides = x.stride() if compat.is_torch_array(x) else getattr(x, "strides", None)
+    if strides is None or is_contiguous(x):
+        return tuple(axes)
+    return tuple(sorted(axes, key=lambda axis: -abs(strides[axis])))
+
+
+def is_contiguous(x: Array) -> bool:
+    """Whether `x` is in C order. A library that hides its layout is taken to be."""
+    if compat.is_torch_array(x):
+        return bool(x.is_contiguous())
+    return bool(x.flags.c_contiguous) if hasattr(x, "flags") else True
+
+
+def contiguous(x: Array) -> Array:
+    """`x` in C order, copied only if it is not."""
+    if is_contiguous(x):
+        return x
+    return x.contiguous() if compat.is_torch_array(x) else x.copy(order="C")
+
+
+def detached(x: Array) -> Array:
+    """`x` outside PyTorch's autograd, which would otherwise record every iteration."""
+    return x.detach() if compat.is_torch_array(x) else x

@@ -1,0 +1,123 @@
+"""All that is particular to CuPy: finding a GPU, its free memory, and feeding it from the host."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from gpucpd.backend.arrays import Array
+from gpucpd.backend.extras import install_command
+from gpucpd.backend.transfer import Host, Place
+
+
+class NoGPUError(RuntimeError):
+    """A GPU was asked for and cannot be used."""
+
+
+def _cupy() -> Any:
+    try:
+        import cupy
+    except ImportError as error:
+        raise NoGPUError(
+            f"a GPU needs CuPy, which does not import ({error}). In a clone of gpucpd run "
+            f"`{install_command('cuda12')}`, or `{install_command('cuda13')}` for CUDA 13; "
+            "or use device='cpu'"
+        ) from error
+    return cupy
+
+
+def gpu_count() -> int:
+    """How many GPUs CuPy sees. None at all is a `NoGPUError` that says why."""
+    cupy = _cupy()
+    try:
+        return int(cupy.cuda.runtime.getDeviceCount())
+    except Exception as error:
+        raise NoGPUError(
+            f"CuPy finds no GPU ({error}). Check that `nvidia-smi` lists one, with a driver as "
+            "new as CuPy's CUDA version (in Docker, pass `--gpus all`); or use device='cpu'"
+        ) from error
+
+
+def gpu(index: int | None = None) -> Place:
+    """A GPU that has just done a product and a solve; by default CuPy's current one."""
+    count, cupy = gpu_count(), _cupy()
+    if index is not None and index >= count:
+        raise NoGPUError(f"there is no GPU cuda:{index}; choose from cuda:0 to cuda:{count - 1}")
+    try:
+        # The driver can be in order while cuBLAS, cuSOLVER or the kernel compiler is missing.
+        with cupy.cuda.Device(index):
+            probe = cupy.eye(2)
+            cupy.linalg.inv(probe @ probe).get()
+    except Exception as error:
+        raise NoGPUError(
+            f"the GPU cannot compute ({error}). `{install_command('cuda12')}` in a clone of "
+            "gpucpd adds the CUDA libraries (cuda13 for CUDA 13); or use device='cpu'"
+        ) from error
+    return Place.of(probe)
+
+
+def gpu_name(place: Place) -> str:
+    return str(_cupy().cuda.runtime.getDeviceProperties(place.gpu_index)["name"].decode())
+
+
+def free_memory(place: Place) -> int:
+    """Bytes that can still be allocated on a GPU, counting those idle in CuPy's pool."""
+    cupy = _cupy()
+    with place.current():
+        pool = cupy.get_default_memory_pool()
+        free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        limit = pool.get_limit()
+        return int(min(free, limit - pool.used_bytes()) if limit else free)
+
+
+class _Slot:
+    """A pinned host buffer, its twin on the device, and the events that guard each."""
+
+    def __init__(self, size: int) -> None:
+        import cupyx
+
+        cupy = _cupy()
+        self.pinned = cupyx.empty_pinned(size, dtype=np.uint8)
+        self.resident = cupy.empty(size, dtype=np.uint8)
+        self.uploaded = cupy.cuda.Event(disable_timing=True)
+        self.consumed = cupy.cuda.Event(disable_timing=True)
+        # The pool may have handed out memory that queued work still uses.
+        self.consumed.record()
+
+
+def _views(buffer: Array, arrays: list[Host], starts: list[int]) -> list[Array]:
+    """Stretches of a byte buffer, typed and shaped as `arrays`."""
+    return [
+        buffer[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
+        for array, start in zip(arrays, starts, strict=False)
+    ]
+
+
+def feed(blocks: Iterable[list[Host]]) -> Iterator[list[Array]]:
+    """Upload lists of host arrays to the current GPU, each while the one before is in use.
+
+    What is yielded is overwritten two lists later.
+    """
+    cuda = _cupy().cuda
+    computing, copying = cuda.get_current_stream(), cuda.Stream(non_blocking=True)
+    slots: dict[int, _Slot] = {}
+    try:
+        for turn, arrays in enumerate(blocks):
+            starts = np.cumsum([0] + [256 * math.ceil(a.nbytes / 256) for a in arrays]).tolist()
+            slot = slots.get(turn % 2)
+            if slot is not None:
+                slot.uploaded.synchronize()
+            if slot is None or slot.pinned.size < starts[-1]:
+                slot = slots[turn % 2] = _Slot(starts[-1])
+            for staged, array in zip(_views(slot.pinned, arrays, starts), arrays, strict=True):
+                staged[...] = array
+            copying.wait_event(slot.consumed)
+            slot.resident[: starts[-1]].set(slot.pinned[: starts[-1]], stream=copying)
+            slot.uploaded.record(copying)
+            computing.wait_event(slot.uploaded)
+            yield _views(slot.resident, arrays, starts)
+            slot.consumed.record(computing)
+    finally:
+        # The buffers go back to their pools, which know nothing of the copying stream.
+        copying.synchronize()

@@ -1,0 +1,91 @@
+"""Where arrays live, and every movement between the host and a device."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
+
+import array_api_compat as compat
+import numpy as np
+from numpy.typing import NDArray
+
+from gpucpd.backend.arrays import Array, DType, Namespace, device_of, namespace, on_host
+
+Host = NDArray[Any]
+"""A NumPy array, as opposed to one that may be on a device."""
+
+
+class Place(NamedTuple):
+    """An array library and one of its devices."""
+
+    xp: Namespace
+    device: Any
+
+    @classmethod
+    def of(cls, x: Array) -> "Place":
+        return cls(namespace(x), device_of(x))
+
+    @property
+    def is_host(self) -> bool:
+        return self.xp is np
+
+    @property
+    def is_gpu(self) -> bool:
+        return self._is_cupy or getattr(self.device, "type", None) == "cuda"
+
+    @property
+    def gpu_index(self) -> int:
+        return int(self.device.id if self._is_cupy else self.device.index)
+
+    @property
+    def _is_cupy(self) -> bool:
+        return not self.is_host and bool(compat.is_cupy_namespace(self.xp))
+
+    def dtype(self, dtype: np.dtype[Any]) -> DType:
+        """This library's name for a NumPy type."""
+        return dtype if self.is_host else getattr(self.xp, dtype.name)
+
+    def put(self, x: Array) -> Array:
+        """`x` in this place; an array that is here already is not copied."""
+        if Place.of(x) == self:
+            return x
+        host = to_host(x)
+        if self.is_host:
+            return host
+        # PyTorch refuses negative strides and warns of read-only arrays.
+        return self.xp.asarray(np.require(host, requirements="CW"), device=self.device)
+
+    def current(self) -> AbstractContextManager[Any]:
+        """A context in which new arrays land here: CuPy works on its current device only."""
+        if self._is_cupy:
+            return type(self.device)(self.device.id)  # type: ignore[no-any-return]
+        return nullcontext()
+
+
+HOST = Place(np, "cpu")
+
+
+def to_host(x: Array) -> Host:
+    """Read an array back. On a GPU this waits for all the work queued before it."""
+    if on_host(x):
+        return np.asarray(x)
+    if compat.is_cupy_array(x):
+        return np.asarray(x.get(order="A"))
+    if compat.is_torch_array(x):
+        return np.asarray(x.numpy(force=True))
+    if compat.is_array_api_strict_namespace(namespace(x)):
+        x = x.to_device(namespace(x).Device("CPU_DEVICE"))
+    return np.asarray(x)
+
+
+def upload(host: Host, like: Array) -> Array:
+    """A small host array beside `like`, keeping its own type."""
+    return host if on_host(like) else Place.of(like).put(host)
+
+
+def numpy_dtype(x: Array) -> np.dtype[Any]:
+    """The NumPy type of the same name as the type of `x`; `float16` for other narrow floats."""
+    if isinstance(x.dtype, np.dtype):
+        return x.dtype
+    name = str(x.dtype).rpartition(".")[2]
+    if name.startswith(("bfloat", "float8")):
+        return np.dtype(np.float16)
+    return np.dtype(np.complex64 if name == "complex32" else name)

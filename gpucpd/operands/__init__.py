@@ -1,0 +1,1 @@
+"""The large tensor, behind the contractions that algorithms may ask of it."""

@@ -1,0 +1,77 @@
+"""Turning cells as the caller stores them into blocks that kernels can use."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpucpd.backend.arrays import Array, contiguous, is_array, namespace, on_host, storage_order
+from gpucpd.backend.transfer import Host, Place, numpy_dtype, upload
+from gpucpd.operands.blocks import Block, Tile
+
+
+def working_dtype(stored: np.dtype[Any]) -> np.dtype[Any]:
+    """Single precision stays single and half becomes single; all else is worked in double."""
+    if stored.kind == "c":
+        return np.dtype(np.complex64 if stored.itemsize <= 8 else np.complex128)
+    return np.dtype(np.float32 if stored.kind == "f" and stored.itemsize <= 4 else np.float64)
+
+
+class Arrangement(NamedTuple):
+    """How the caller's axes map to those of a stack in storage order."""
+
+    axes: tuple[int, ...]
+    """The caller's axis for each axis of the stack, apart from one added for a single tensor."""
+    batched: bool
+
+    @classmethod
+    def of(cls, data: Any, batched: bool) -> "Arrangement":
+        order = storage_order(data)
+        return cls((0, *(axis for axis in order if axis)) if batched else order, batched)
+
+    @property
+    def layout(self) -> tuple[int, ...]:
+        """The mode on each axis of the stack after the members'."""
+        return tuple(axis - 1 for axis in self.axes[1:]) if self.batched else self.axes
+
+    def sizes(self, sizes: Sequence[int]) -> tuple[int, ...]:
+        """A shape, or the shape of a chunk, as the stack has it."""
+        return (() if self.batched else (1,)) + tuple(int(sizes[axis]) for axis in self.axes)
+
+    def index(self, tile: Tile) -> Tile:
+        """A tile of the stack as an index into the caller's array."""
+        spans = tile if self.batched else tile[1:]
+        return tuple(spans[self.axes.index(axis)] for axis in range(len(self.axes)))
+
+    def view(self, cells: Array) -> Array:
+        """Cells of the caller's array as a stack."""
+        cells = cells if is_array(cells) and not on_host(cells) else np.asarray(cells)
+        arranged = namespace(cells).permute_dims(cells, self.axes)
+        return arranged if self.batched else arranged[None, ...]
+
+
+class Conversion(NamedTuple):
+    """What must be done to each block."""
+
+    dtype: np.dtype[Any]
+    gaps: bool = False
+    """Whether cells may be missing."""
+    scale: Host | None = None
+    """A power of two for each member that keeps its squares from overflow and underflow."""
+
+    def changes(self, cells: Array) -> bool:
+        return self.gaps or self.scale is not None or numpy_dtype(cells) != self.dtype
+
+    def block(self, tile: Tile, cells: Array, mask: Array | None = None) -> Block:
+        xp, place = namespace(cells), Place.of(cells)
+        values = contiguous(xp.astype(cells, place.dtype(self.dtype), copy=False))
+        observed = None
+        if self.gaps:
+            observed = ~xp.isnan(values)
+            if mask is not None:
+                observed &= xp.astype(place.put(mask), xp.bool, copy=False)
+            values = xp.where(observed, values, 0.0)
+        if self.scale is not None:
+            scale = self.scale[tile[0]].reshape((-1,) + (1,) * (values.ndim - 1))
+            values = values * upload(scale, values)
+        return Block(values, observed, tile)

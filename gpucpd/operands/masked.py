@@ -1,0 +1,109 @@
+"""A tensor with missing cells, on which errors and gradients count the observed cells alone."""
+
+from collections.abc import Collection
+from functools import partial
+from typing import Self
+
+from gpucpd.backend.arrays import Array, conj, namespace
+from gpucpd.backend.transfer import Host, upload
+from gpucpd.model.algebra import Factors, balanced_cut, dense, kronecker_rows, replaced
+from gpucpd.operands import kernels
+from gpucpd.operands.blocks import Block, Kernel, Piece
+from gpucpd.operands.kernels import Rows
+from gpucpd.operands.operand import ELEMENTWISE, Operand, Source
+from gpucpd.operands.products import Partial
+
+
+class Masked(Operand):
+    """An operand whose source knows which cells were observed. Contractions see zeros elsewhere.
+
+    `coverage` holds for each mode the observed share of each slice, `(members, I_n)`.
+    """
+
+    def __init__(self, operand: Operand, coverage: list[Array]) -> None:
+        super().__init__(operand.source, operand.layout, operand.norm, operand.energy)
+        self.coverage = coverage
+
+    @property
+    def share(self) -> Array:
+        """The observed share of each member's cells, `(members, 1)`."""
+        return namespace(self.like).mean(self.coverage[0], axis=1, keepdims=True)
+
+    def take(self, members: Host) -> Self | None:
+        if (part := super().take(members)) is not None:
+            xp, index = namespace(self.like), upload(members, self.like)
+            part.coverage = [xp.take(shares, index, axis=0) for shares in self.coverage]
+        return part
+
+    def descent(self, factors: Factors, direct: bool) -> tuple[Factors, Array]:
+        rows = [factors[mode].mT for mode in self.layout]
+        kernel = partial(_gradient, rows, self._model_rows(factors))
+        squared, *gradient = self.source.run(kernel, ELEMENTWISE * factors[0].shape[1])
+        descent = self._by_mode([-self._scaled(rows, -1).mT for rows in gradient])
+        return descent, namespace(squared).sqrt(self._scaled(squared, -2))
+
+    def curvature(self, factors: Factors, steps: Factors) -> Factors:
+        """Jᴴ W J times `steps`, for the model's Jacobian J and the mask W."""
+        rows, step_rows = ([model[mode].mT for mode in self.layout] for model in (factors, steps))
+        kernel = partial(_curvature, rows, step_rows)
+        products = self.source.run(kernel, ELEMENTWISE * factors[0].shape[1])
+        return self._by_mode([product.mT for product in products])
+
+    def filled(self, factors: Factors) -> Operand:
+        """The complete tensor that takes its missing cells from a model with one start."""
+        source = _Filled(self.source, self._model_rows(factors))
+        (energy,) = source.run(kernels.energy, 1)
+        return Operand(source, self.layout, self.norm, self._scaled(energy, -2)[:, None])
+
+
+class _Filled(Source):
+    def __init__(self, source: Source, model: Rows) -> None:
+        self.source, self.model = source, model
+        self.shape, self.like, self.workspace = source.shape, source.like, source.workspace
+        self.sequential = True
+
+    def run(self, kernel: Kernel, growth: float, whole: Collection[int] = ()) -> list[Array]:
+        # Half of ELEMENTWISE keeps blocks larger than the cache, which the kernel's GEMM needs.
+        growth = max(growth, ELEMENTWISE / 2)
+        return self.source.run(partial(_on_filled, kernel, self.model), growth, whole)
+
+    @property
+    def largest_partial(self) -> int:
+        return self.source.largest_partial
+
+    def can_span(self, modes: Collection[int]) -> bool:
+        return self.source.can_span(modes)
+
+
+def _on_filled(kernel: Kernel, model: Rows, block: Block) -> list[Piece]:
+    guess = dense([row.mT for row in block.rows(model)])[:, 0, ...]
+    values = namespace(guess).where(block.observed, block.values, guess)
+    return kernel(Block(values, None, block.tile))
+
+
+def _gradient(rows: Rows, scaled_rows: Rows, block: Block) -> list[Piece]:
+    difference = kernels.model_minus_block(scaled_rows, block)
+    return [Piece(kernels.energy_of(difference, 2)), *_mttkrps(difference, block.rows(rows))]
+
+
+def _curvature(rows: Rows, steps: Rows, block: Block) -> list[Piece]:
+    xp = namespace(block.values)
+    model, moves = block.rows(rows), block.rows(steps)
+    # J·steps is a model of N times the rank: one copy for each mode, with that mode's step.
+    copies = [replaced(model, mode, move) for mode, move in enumerate(moves)]
+    change = dense([xp.concat(mode_rows, axis=2).mT for mode_rows in zip(*copies, strict=True)])
+    return _mttkrps(kernels.observed_part(change, block), model)
+
+
+def _mttkrps(cells: Array, model: list[Array]) -> list[Piece]:
+    """Every MTTKRP of `(members, starts, *sizes)`, where each start has a tensor of its own."""
+    xp, rows = namespace(cells), [conj(row) for row in model]
+    lead, sizes = rows[0].shape[:3], cells.shape[2:]
+    modes, cut = tuple(range(len(sizes))), balanced_cut(sizes)
+    left, right = kronecker_rows(rows[:cut]), kronecker_rows(rows[cut:])
+    matrix = xp.reshape(cells, (*lead[:2], left.shape[-1], right.shape[-1]))
+    halves = [
+        Partial(xp.reshape((matrix @ right.mT).mT, (*lead, *sizes[:cut])), modes[:cut]),
+        Partial(xp.reshape(left @ matrix, (*lead, *sizes[cut:])), modes[cut:]),
+    ]
+    return kernels.finish_mttkrps(halves, dict(enumerate(rows)))

@@ -1,0 +1,291 @@
+"""The questions that an algorithm may ask about the large tensor. Each costs one pass."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
+from typing import Protocol, Self
+
+from gpucpd.backend.arrays import Array, at_least, conj, namespace, real, zeros
+from gpucpd.backend.transfer import Host, upload
+from gpucpd.linalg.lanczos import EIGH_SIZE, Hermitian
+from gpucpd.model.algebra import Factors, gram, hadamard, hadamard_except
+from gpucpd.operands import kernels
+from gpucpd.operands.blocks import Kernel
+from gpucpd.operands.products import Partial, best_run
+
+# Forming the Gram matrix of a longer mode costs more than the passes that it saves.
+_LONGEST_GRAM = 2048
+
+ELEMENTWISE = 8.0
+"""The `growth` of a kernel that makes a few arrays of its block's size."""
+
+
+class Contractible(Protocol):
+    """What the rank-1 methods need: an operand, or an operand less a model."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def contract(self, factors: Mapping[int, Array]) -> Partial: ...
+
+    def gram(self, mode: int) -> Array | Hermitian: ...
+
+
+class Source(ABC):
+    """A stack of tensors that can apply a kernel to each of its blocks."""
+
+    shape: tuple[int, ...]
+    """The number of members, then the size of each mode in storage order."""
+    like: Array
+    """An empty array with the type and device of the work."""
+    workspace: int
+    """The cells that a temporary or a result may take."""
+    bytes_read = 0
+    """How much has been fetched from storage so far."""
+    sequential = False
+    """Whether blocks are slabs of the slowest mode, so that contracting it alone is slow."""
+
+    @abstractmethod
+    def run(self, kernel: Kernel, growth: float, whole: Collection[int] = ()) -> list[Array]:
+        """Sum `kernel` over blocks that span the modes in `whole`.
+
+        `growth` is the size of the kernel's temporaries as a multiple of its block's.
+        """
+
+    @property
+    def largest_partial(self) -> int:
+        """The most cells that a contraction should leave, where there is a choice."""
+        return self.workspace
+
+    def can_span(self, modes: Collection[int]) -> bool:
+        """Whether `run` may be asked for blocks that span these modes."""
+        return True
+
+    def take(self, members: Host) -> "Source | None":
+        """Some of the members, if they can be had cheaply."""
+        return None
+
+
+class Operand:
+    """A stack of tensors, each divided by its norm, in the caller's order of modes.
+
+    Parameters
+    ----------
+    source
+        The cells.
+    layout
+        The mode on each of the source's axes.
+    norm
+        The norm of each member as stored; None if the source is scaled already.
+    energy
+        The squared norm of each member after scaling, `(members, 1)`: 1, or 0 for zeros.
+    lost
+        The part of `energy` that compression left out of the source.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        layout: Sequence[int],
+        norm: Array | None,
+        energy: Array,
+        lost: Array | None = None,
+    ) -> None:
+        self.source, self.layout = source, tuple(layout)
+        self.norm, self.energy, self.lost = norm, energy, lost
+        self.shape = tuple(source.shape[1 + self.layout.index(n)] for n in range(len(layout)))
+        self.cells = math.prod(self.shape)
+        self.like = source.like
+        self._grams: dict[int, Array] = {}
+
+    @property
+    def members(self) -> int:
+        return self.source.shape[0]
+
+    def take(self, members: Host) -> Self | None:
+        """Some of the members, if they can be had cheaply."""
+        if (source := self.source.take(members)) is None:
+            return None
+        xp, index = namespace(self.like), upload(members, self.like)
+        part = copy.copy(self)
+        part.source = source
+        part.norm, part.energy, part.lost = (
+            None if array is None else xp.take(array, index, axis=0)
+            for array in (self.norm, self.energy, self.lost)
+        )
+        part._grams = {n: xp.take(array, index, axis=0) for n, array in self._grams.items()}
+        return part
+
+    # Contractions. Factors are `(members, starts, I_n, R)`, and the operand conjugates them.
+
+    def contract(self, factors: Mapping[int, Array]) -> Partial:
+        """Contract each component's vectors with the modes that they are given for."""
+        rows = self._rows(factors)
+        (values,) = self.source.run(partial(kernels.contract, rows), self._growth(rows))
+        return Partial(values, tuple(mode for mode in self.layout if mode not in factors))
+
+    def mttkrps(self, factors: Factors) -> Factors:
+        """For each mode, its unfolding times the conjugate Khatri-Rao product of the others."""
+        rows = [conj(factors[mode]).mT for mode in self.layout]
+        products = self.source.run(partial(kernels.mttkrps, rows), self._growth(rows))
+        return self._by_mode([self._scaled(product, -1).mT for product in products])
+
+    def project(self, bases: Mapping[int, Array]) -> Array:
+        """Coordinates in bases `(members, I_n, K_n)`, for the modes that have one."""
+        shrink = min(basis.shape[2] / basis.shape[1] for basis in bases.values())
+        (core,) = self.source.run(partial(kernels.project, self._rows(bases)), shrink)
+        return self._in_order_of_modes(core)
+
+    def cells_in_memory(self) -> Array:
+        """A dense copy of the whole stack."""
+        (cells,) = self.source.run(partial(kernels.project, [None] * len(self.shape)), 1)
+        return self._scaled(self._in_order_of_modes(cells), -1)
+
+    def along_line(self, factors: Factors, steps: Factors) -> Array:
+        """The coefficients of ⟨T, model of `factors + μ steps`⟩, a polynomial in real μ."""
+        rows, step_rows = (self._rows(dict(enumerate(model))) for model in (factors, steps))
+        growth = 4 * math.prod(factors[0].shape[1::2]) / max(self.shape)
+        return self.source.run(partial(kernels.along_line, rows, step_rows), growth)[0]
+
+    def gram(self, mode: int) -> Array | Hermitian:
+        """T₍ₙ₎T₍ₙ₎ᴴ: computed once and kept, or matrix-free where it would be too large."""
+        size = self.shape[mode]
+        if mode not in self._grams:
+            affordable = (
+                size <= _LONGEST_GRAM and 4 * self.members * size**2 <= self.source.workspace
+            )
+            if not ((size <= EIGH_SIZE or affordable) and self.can_span([mode])):
+                origin = zeros((self.members, 1, size), self.like)
+                return Hermitian(partial(self._gram_times, mode), origin, self.cells // size)
+            self._grams[mode] = self.joint_gram([mode])[:, None, ...]
+        return self._grams[mode]
+
+    def joint_gram(self, modes: Sequence[int]) -> Array:
+        """The Gram matrix of the unfolding with several modes along its rows."""
+        axes = [self.layout.index(mode) for mode in modes]
+        (matrix,) = self.source.run(partial(kernels.gram, axes), ELEMENTWISE / 2, axes)
+        return self._scaled(matrix, -2)
+
+    def can_span(self, modes: Sequence[int]) -> bool:
+        return self.source.can_span([self.layout.index(mode) for mode in modes])
+
+    def unfolding_adjoint_times(self, mode: int, vectors: Array) -> Array:
+        """T₍ₙ₎ᴴ u for vectors `(members, count, I_n)`. The result's cells are in storage order."""
+        values = self.contract({mode: vectors[..., None]}).values
+        return conj(namespace(values).reshape(values, (*vectors.shape[:2], -1)))
+
+    def unfolding_times(self, mode: int, vectors: Array) -> Array:
+        """T₍ₙ₎ z for vectors such as `unfolding_adjoint_times` gives."""
+        others = (self.shape[n] for n in self.layout if n != mode)
+        vectors = namespace(vectors).reshape(vectors, (*vectors.shape[:2], *others))
+        kernel = partial(kernels.unfolding_times, self.layout.index(mode), vectors)
+        return self._scaled(self.source.run(kernel, vectors.shape[1] / self.shape[mode])[0], -1)
+
+    def _gram_times(self, mode: int, vectors: Array) -> Array:
+        return self.unfolding_times(mode, self.unfolding_adjoint_times(mode, vectors))
+
+    # Errors, relative to the norm and `(members, starts)`.
+
+    def distance(self, factors: Factors) -> Array:
+        """The error of a model from its residual, block by block: true down to rounding."""
+        kernel = partial(kernels.squared_distance, self._model_rows(factors))
+        (squared,) = self.source.run(kernel, ELEMENTWISE * factors[0].shape[1])
+        squared = self._scaled(squared, -2)
+        return namespace(squared).sqrt(squared if self.lost is None else squared + self.lost)
+
+    def error(self, inner: Array, overlaps: Array) -> Array:
+        """The error from ‖T‖² − 2 Re⟨T, M⟩ + ‖M‖²: no pass, but only noise below √eps.
+
+        `inner` holds terms of ⟨T, M⟩ along its last axis, and `overlaps` those of ‖M‖².
+        """
+        xp = namespace(inner)
+        terms = real(xp.sum(overlaps, axis=-1) - 2 * inner)
+        return xp.sqrt(at_least(self.energy + xp.sum(terms, axis=-1), 0.0))
+
+    def descent(self, factors: Factors, direct: bool) -> tuple[Factors, Array]:
+        """Minus the gradient of half the squared error, and the error; by `distance` if `direct`."""
+        products, grams = self.mttkrps(factors), [gram(factor) for factor in factors]
+        descent = [
+            product - factor @ hadamard_except(grams, mode)
+            for mode, (product, factor) in enumerate(zip(products, factors, strict=True))
+        ]
+        if direct:
+            return descent, self.distance(factors)
+        return descent, self.error(inner_products(products[0], factors[0]), hadamard(grams))
+
+    def squared_tucker_distance(self, core: Array, bases: Mapping[int, Array]) -> Array:
+        """The squared error of a Tucker model, from its residual."""
+        xp = namespace(core)
+        core = self._scaled(xp.permute_dims(core, (0, *(1 + mode for mode in self.layout))), 1)
+        rows = [bases[mode].mT if mode in bases else None for mode in self.layout]
+        kernel = partial(kernels.squared_tucker_distance, core, rows)
+        return self._scaled(self.source.run(kernel, ELEMENTWISE)[0], -2)
+
+    # Planning.
+
+    def groups(self, cells: Callable[[Sequence[int]], int]) -> list[tuple[int, ...]]:
+        """Runs of modes that can each be served by one pass, in order.
+
+        `cells` is the size, for one member, of the result that leaves some modes uncontracted.
+        There are two runs if the source allows results that large, and else one for each mode.
+        """
+        modes = tuple(range(len(self.shape)))
+
+        def cost(halves: list[tuple[int, ...]]) -> float:
+            # In memory the slowest mode is the quickest to contract; slab by slab it is the worst.
+            larger = max(halves, key=cells)
+            if self.layout[0] in larger:
+                return cells(larger) * (1 if self.source.sequential else 1.1)
+            return cells(larger) * (8 if self.source.sequential else 1)
+
+        halves = min(([modes[:cut], modes[cut:]] for cut in modes[1:]), key=cost)
+        if self.members * cost(halves) <= self.source.largest_partial:
+            return halves
+        return [(mode,) for mode in modes]
+
+    def _growth(self, rows: Sequence[Array | None]) -> float:
+        """The temporaries of `products.contract`, as a multiple of the block."""
+        given = {axis: row for axis, row in enumerate(rows) if row is not None}
+        sizes = self.source.shape[1:]
+        run = math.prod(sizes[slice(*best_run(sizes, tuple(given)))])
+        columns = math.prod(next(iter(given.values())).shape[1:3])
+        return float(columns * max(1 / run, run / self.cells))
+
+    # Between the caller's modes and scale, and the source's.
+
+    def _scaled(self, array: Array, power: int) -> Array:
+        """`array` times a power of each member's norm."""
+        if self.norm is None:
+            return array
+        return array * namespace(array).reshape(self.norm**power, (-1,) + (1,) * (array.ndim - 1))
+
+    def _rows(self, matrices: Mapping[int, Array]) -> list[Array | None]:
+        """Conjugate transposes in storage order, one of which carries the division by the norm."""
+        rows = {mode: conj(matrix).mT for mode, matrix in matrices.items()}
+        shortest = min(rows, key=self.shape.__getitem__)
+        rows[shortest] = self._scaled(rows[shortest], -1)
+        return [rows.get(mode) for mode in self.layout]
+
+    def _model_rows(self, factors: Factors) -> list[Array]:
+        """A model at the scale of the source, transposed and in storage order."""
+        first, *others = (factors[mode].mT for mode in self.layout)
+        return [self._scaled(first, 1), *others]
+
+    def _in_order_of_modes(self, stack: Array) -> Array:
+        axes = (0, *(1 + self.layout.index(mode) for mode in range(len(self.shape))))
+        return namespace(stack).permute_dims(stack, axes)
+
+    def _by_mode(self, stored: Sequence[Array]) -> Factors:
+        return [stored[self.layout.index(mode)] for mode in range(len(self.shape))]
+
+
+def inner_products(mttkrp: Array, factor: Array) -> Array:
+    """⟨T, component r⟩ for each r, from one mode's MTTKRP and factor."""
+    return namespace(factor).sum(mttkrp * conj(factor), axis=-2)
+
+
+def mttkrp(tensor: Contractible, factors: Factors, mode: int) -> Array:
+    """An unfolding times the conjugate Khatri-Rao product of the other modes' factors."""
+    return tensor.contract({n: f for n, f in enumerate(factors) if n != mode}).values.mT

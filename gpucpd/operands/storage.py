@@ -1,0 +1,90 @@
+"""Choosing the source for what the caller passed, within the memory allowed."""
+
+import math
+from typing import Any
+
+from gpucpd.backend import cuda
+from gpucpd.backend.arrays import is_array, is_contiguous, is_dask
+from gpucpd.backend.memory import format_bytes, physical_memory
+from gpucpd.backend.transfer import Place, numpy_dtype
+from gpucpd.operands.conversion import Arrangement, Conversion, working_dtype
+from gpucpd.operands.dense import Dense, default_workspace
+from gpucpd.operands.distributed import Chunked, Distributed
+from gpucpd.operands.operand import Source
+from gpucpd.operands.streamed import BLOCKS_PER_WORKSPACE, Streamed, chunk_shape
+
+DEFAULT_MEMORY_LIMIT = 10**9
+
+# The limit is shared equally by the blocks in flight (or a converted copy of a small tensor),
+# one partial result, the temporaries of one kernel, and the solver's own arrays.
+_SHARES = 4
+
+# With smaller blocks Python would take longer than the arithmetic.
+_LEAST_BLOCK = 2**13
+
+
+class Storage:
+    """The caller's tensor and mask, and the memory in which to work on them.
+
+    `solver_cells` is the size of the arrays that the solver cannot do without.
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        mask: Any,
+        batched: bool,
+        place: Place,
+        memory_limit: int | None,
+        solver_cells: int,
+    ) -> None:
+        self.data, self.mask, self.place = data, mask, place
+        self.arrangement = Arrangement.of(data, batched)
+        self.dtype = working_dtype(numpy_dtype(data))
+        self.cells = math.prod(data.shape)
+        self.uploads = place.is_gpu and not (is_array(data) and Place.of(data) == place)
+        self.limited = memory_limit is not None
+        self.limit = self._checked(memory_limit, solver_cells)
+        self.workspace = self.limit // (_SHARES * self.dtype.itemsize)
+        self.chunked = Chunked(data, mask, self.arrangement) if is_dask(data) else None
+
+    def _checked(self, limit: int | None, solver_cells: int) -> int:
+        needed = solver_cells * self.dtype.itemsize
+        if not self.place.is_gpu and needed > physical_memory():
+            raise ValueError(
+                f"this fit needs about {format_bytes(needed)} of working memory and the machine "
+                f"has {format_bytes(physical_memory())}; lower the rank or the number of starts"
+            )
+        chunk = 1 if is_dask(self.data) else math.prod(chunk_shape(self.data, self.arrangement))
+        block = min(max(chunk, _LEAST_BLOCK), self.cells)
+        least = _SHARES * max(needed, BLOCKS_PER_WORKSPACE * block * self.dtype.itemsize)
+        if limit is None:
+            return max(DEFAULT_MEMORY_LIMIT, least)
+        if limit < least:
+            raise ValueError(
+                f"memory_limit of {format_bytes(limit)} is too small for this fit; "
+                f"the least that would do is {format_bytes(least)}"
+            )
+        return limit
+
+    def source(self, conversion: Conversion) -> Source:
+        """The tensor as it is if that will do, else a converted copy if small, else a stream."""
+        if self.chunked:
+            return Distributed(self.chunked, conversion, self.workspace)
+        streamed = Streamed(
+            self.data, self.mask, self.arrangement, conversion, self.place, self.workspace
+        )
+        workspace = default_workspace(self.cells, streamed.like)
+        if self.limited:
+            workspace = min(workspace, self.workspace)
+        if not (streamed.stored or self.uploads or conversion.changes(self.data)):
+            values = self.arrangement.view(self.data)
+            if is_contiguous(values):
+                return Dense(values, None, workspace)
+        return streamed.hold(workspace) if self._can_hold(conversion) else streamed
+
+    def _can_hold(self, conversion: Conversion) -> bool:
+        size = self.cells * (self.dtype.itemsize + conversion.gaps)
+        if self.uploads and not self.limited:
+            return 2 * size <= cuda.free_memory(self.place)
+        return _SHARES * size <= self.limit

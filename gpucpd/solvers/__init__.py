@@ -1,0 +1,1 @@
+"""One iteration loop, the methods that it runs as steps, and the default strategy."""

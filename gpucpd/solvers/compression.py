@@ -1,0 +1,113 @@
+"""Compression of each long mode to a few more directions than the rank, by a randomised sketch."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucpd.backend.arrays import Array, adjoint, at_least, contiguous, epsilon, namespace
+from gpucpd.backend.sampling import gaussian
+from gpucpd.backend.transfer import to_host
+from gpucpd.linalg.small import leading_subspace, orthonormal
+from gpucpd.model.algebra import Factors
+from gpucpd.operands import products
+from gpucpd.operands.dense import Dense
+from gpucpd.operands.kernels import energy_of
+from gpucpd.operands.operand import Operand
+
+OVERSAMPLING = 5
+
+# Below this size a pass costs no more than the Python around it.
+_LEAST_CELLS = 2**14
+
+# The core must be this many times smaller than the tensor to repay its making.
+_LEAST_GAIN = 3
+
+
+class Compressed(NamedTuple):
+    """T ≈ core ×ₙ basisₙ. The core's errors are those of the expanded model on T itself."""
+
+    core: Operand
+    bases: dict[int, Array]
+    """`(members, I_n, K_n)` with orthonormal columns, for the modes that are compressed."""
+    groups: list[tuple[int, ...]]
+    """The runs of modes whose bases came from one pass each, the least well informed first."""
+
+    def expand(self, factors: Factors) -> Factors:
+        return [
+            self.bases[n][:, None, ...] @ factor if n in self.bases else factor
+            for n, factor in enumerate(factors)
+        ]
+
+    def reduce(self, factors: Factors) -> Factors:
+        return [
+            adjoint(self.bases[n])[:, None, ...] @ factor if n in self.bases else factor
+            for n, factor in enumerate(factors)
+        ]
+
+
+def core_sizes(operand: Operand, width: int) -> dict[int, int]:
+    """The new length of each mode worth compressing; {} if compression gains nothing."""
+    sizes = {n: width for n, size in enumerate(operand.shape) if 4 * size > 5 * width}
+    cells = math.prod(sizes.get(n, size) for n, size in enumerate(operand.shape))
+    worthwhile = operand.cells >= max(_LEAST_CELLS, _LEAST_GAIN * cells)
+    return sizes if worthwhile and operand.members * cells <= operand.source.workspace else {}
+
+
+def compress(operand: Operand, sizes: Mapping[int, int], rng: np.random.Generator) -> Compressed:
+    """One round of higher-order orthogonal iteration from random bases, mostly in two passes.
+
+    Each pass keeps one group of modes whole and projects the others on their current bases. The
+    result is small, and gives the bases of that group. The last one also gives the core.
+    """
+    xp, shape = namespace(operand.like), operand.shape
+
+    def cells(kept: Sequence[int]) -> int:
+        return math.prod(size if n in kept else sizes.get(n, size) for n, size in enumerate(shape))
+
+    groups = sorted(operand.groups(cells), key=cells, reverse=True)
+    # Every member gets the same random numbers, so that a stack equals its members one by one.
+    bases = {
+        n: xp.broadcast_to(
+            gaussian(rng, (shape[n], k), operand.like), (operand.members, shape[n], k)
+        )
+        for n, k in sizes.items()
+    }
+    for group in groups:
+        pending = sorted(sizes.keys() & group, key=lambda mode: -shape[mode])
+        others = {n: basis for n, basis in bases.items() if n not in group}
+        if pending and others and operand.members * cells(group) <= operand.source.workspace:
+            values = operand.project(others)
+            for n in pending:
+                bases[n], values = _truncate(values, n, bases[n])
+            core = values
+        else:
+            for n in pending:
+                bases[n], core = _power_iteration(operand, n, bases[n]), None
+    core = operand.project(bases) if core is None else core
+    return Compressed(_core_operand(operand, core, bases), bases, groups)
+
+
+def _power_iteration(operand: Operand, mode: int, start: Array) -> Array:
+    """A basis from two passes with thin results, for a mode too long to be kept whole."""
+    row_space = orthonormal(operand.unfolding_adjoint_times(mode, start.mT).mT)
+    return orthonormal(operand.unfolding_times(mode, row_space.mT).mT)
+
+
+def _truncate(values: Array, mode: int, start: Array) -> tuple[Array, Array]:
+    """The leading subspace of one mode of a small array, and the array's coordinates in it."""
+    xp, matrix = namespace(values), products.unfold(values, [mode])
+    basis = leading_subspace(matrix, start, steps=2)
+    rest = [size for n, size in enumerate(values.shape[1:]) if n != mode]
+    coordinates = xp.reshape(adjoint(basis) @ matrix, (values.shape[0], basis.shape[2], *rest))
+    return basis, xp.moveaxis(coordinates, 1, 1 + mode)
+
+
+def _core_operand(operand: Operand, core: Array, bases: Mapping[int, Array]) -> Operand:
+    """A core as an operand that knows what the compression lost."""
+    core = contiguous(core)
+    lost = at_least(operand.energy - energy_of(core, 1)[:, None], 0.0)
+    if to_host(lost).min() < math.sqrt(epsilon(core)):  # the difference is mostly rounding
+        lost = operand.squared_tucker_distance(core, bases)[:, None]
+    return Operand(Dense(core), range(len(operand.shape)), None, operand.energy, lost)

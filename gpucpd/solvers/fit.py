@@ -1,0 +1,62 @@
+"""The outcome of iterating, and choosing between outcomes member by member."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucpd.backend.arrays import Array, namespace
+from gpucpd.backend.transfer import Host, upload
+from gpucpd.model.algebra import Factors
+from gpucpd.model.status import Status
+
+STATUSES = tuple(Status)
+CONVERGED, STALLED, MAX_ITER, STOPPED = range(len(STATUSES))
+
+
+class Fit(NamedTuple):
+    """Models on the device; their errors and indices into `STATUSES` on the host.
+
+    All are `(members, starts, ...)`.
+    """
+
+    factors: Factors
+    error: Host
+    status: Host
+
+    def best(self) -> "Fit":
+        """Each member's best start."""
+        if self.error.shape[1] == 1:
+            return self
+        start = np.argmin(self.error, axis=1)[:, None]
+        rows = np.arange(len(start)) * self.error.shape[1] + start[:, 0]
+        xp, index = namespace(self.factors[0]), upload(rows, self.factors[0])
+        factors = [
+            xp.take(xp.reshape(factor, (-1, 1, *factor.shape[2:])), index, axis=0)
+            for factor in self.factors
+        ]
+        return Fit(factors, *(np.take_along_axis(a, start, 1) for a in (self.error, self.status)))
+
+    def where(self, chosen: Host, other: "Fit") -> "Fit":
+        """This fit where `chosen`, `(members, starts)`, and the other elsewhere."""
+        return Fit(
+            choose(chosen, self.factors, other.factors),
+            np.where(chosen, self.error, other.error),
+            np.where(chosen, self.status, other.status),
+        )
+
+    def or_better(self, other: "Fit | None") -> "Fit":
+        return self if other is None else other.where(other.error < self.error, self)
+
+
+def choose(chosen: Host, these: Factors, others: Factors) -> Factors:
+    """One model or the other for each member and start."""
+    if chosen.all():
+        return these
+    if not chosen.any():
+        return others
+    xp, mask = namespace(these[0]), upload(chosen[..., None, None], these[0])
+    return [xp.where(mask, this, other) for this, other in zip(these, others, strict=True)]
+
+
+def take_members(array: Array, members: Host) -> Array:
+    return namespace(array).take(array, upload(members, array), axis=0)

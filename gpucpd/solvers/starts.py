@@ -1,0 +1,83 @@
+"""Starting points: random, by deflation, and by exchanging one component of a fit."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from gpucpd.backend.arrays import Array, at_least, device_of, namespace, real
+from gpucpd.backend.sampling import gaussian
+from gpucpd.model.algebra import (
+    Factors,
+    absorb,
+    overlaps,
+    unique_energy,
+    unit_columns,
+    with_component,
+)
+from gpucpd.operands.operand import Operand
+from gpucpd.operands.residual import Residual
+from gpucpd.rank1.power import power_step
+from gpucpd.rank1.seroap import seroap
+from gpucpd.solvers.dcpd import DeflationState, by_seroap, deflate, zero_model
+
+
+def random_starts(operand: Operand, rank: int, count: int, rng: np.random.Generator) -> Factors:
+    """Gaussian models of about the tensor's norm, the same for every member."""
+    xp = namespace(operand.like)
+    units = [unit_columns(gaussian(rng, (count, n, rank), operand.like))[1] for n in operand.shape]
+    scaled = absorb(operand.energy[..., None] / rank**0.5, units)
+    return [xp.broadcast_to(f, (operand.members, *f.shape[-3:])) for f in scaled]
+
+
+def deflation_start(operand: Operand, rank: int) -> Factors:
+    """The first sweep of DCPD with SeROAP."""
+    zero = zero_model(operand, rank)
+    return deflate(operand, DeflationState(zero, dict(enumerate(zero))), by_seroap).factors
+
+
+def missing_component(operand: Operand, factors: Factors) -> Factors:
+    """A rank-1 approximation of what a model leaves unexplained."""
+    residual = Residual(operand, factors)
+    return power_step(residual, seroap(residual))
+
+
+def exchanges(factors: Factors, newcomer: Factors, count: int) -> Factors:
+    """`count` starts: the k-th has `newcomer` in place of the k-th least needed component."""
+    xp, energy = namespace(factors[0]), unique_energy(factors)
+    leaving = xp.argsort(energy[:, 0, :], axis=-1)[:, :count, None, None]
+    columns = xp.arange(energy.shape[-1], device=device_of(energy))
+    return with_component(factors, columns == leaving, newcomer)
+
+
+def joined(*starts: Factors) -> Factors:
+    """Several sets of starts as one."""
+    return [namespace(group[0]).concat(group, axis=1) for group in zip(*starts, strict=True)]
+
+
+def topped_up(operand: Operand, factors: Factors, count: int, rng: np.random.Generator) -> Factors:
+    """The starts given, and random ones up to `count` in all."""
+    _, have, _, rank = factors[0].shape
+    return (
+        joined(factors, random_starts(operand, rank, count - have, rng))
+        if have < count
+        else factors
+    )
+
+
+def no_larger_than(factors: Factors, energy: Array) -> Factors:
+    """The model scaled down, where its squared norm exceeds `energy`."""
+    xp = namespace(energy)
+    excess = real(xp.sum(overlaps(factors), axis=(-2, -1))) / at_least(energy, 1e-30)
+    return absorb(at_least(excess, 1.0)[..., None] ** -0.5, factors)
+
+
+def nonnegative(factors: Factors, modes: Collection[int]) -> Factors:
+    """A nearby model without negative entries in `modes`: turn each column over, then clip it."""
+    xp, result = namespace(factors[0]), list(factors)
+    signed = next((n for n in range(len(factors)) if n not in modes), None)
+    for n in modes:
+        upside_down = xp.sum(factors[n] * xp.abs(factors[n]), axis=-2, keepdims=True) < 0
+        result[n] = at_least(xp.where(upside_down, -factors[n], factors[n]), 0.0)
+        if signed is not None:
+            result[signed] = xp.where(upside_down, -result[signed], result[signed])
+    return result
