@@ -26,6 +26,11 @@ _RESERVED_NAME = re.compile(r"weights|con|prn|aux|nul|com\d|lpt\d", re.IGNORECAS
 _MAX_NAME_LENGTH = 50
 
 
+def table_names(dims: Sequence[str]) -> list[str]:
+    """The files that `write_tables` writes for modes of these names."""
+    return [f"{stem}.csv" for stem in ("weights", *_file_stems(dims))]
+
+
 def write_tables(
     directory: str | os.PathLike[str],
     weights: NDArray[Any],
@@ -34,7 +39,7 @@ def write_tables(
 ) -> list[Path]:
     """Write weights.csv and a table per mode, named after it. Returns the paths in that order."""
     labels = _checked_labels(weights, factors, labels)
-    paths = [Path(directory, f"{stem}.csv") for stem in ("weights", *_file_stems(labels.dims))]
+    paths = [Path(directory, name) for name in table_names(labels.dims)]
     numbers = range(1, len(weights) + 1)
     _write_table(paths[0], "component", map(str, numbers), ["weight"], weights[:, None])
     components = [f"component_{number}" for number in numbers]

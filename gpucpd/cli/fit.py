@@ -1,0 +1,148 @@
+"""`gpucpd fit`: one model of one file."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from gpucpd.analysis.plots import plot_components, plot_convergence
+from gpucpd.api.decompositions import als, cg, dcpd
+from gpucpd.api.default import cpd
+from gpucpd.api.job import Usage
+from gpucpd.cli import console, problem
+from gpucpd.cli.console import Exit, UsageError
+from gpucpd.cli.folder import Folder, fresh_file, save_plots
+from gpucpd.cli.interrupt import deferred_interrupt
+from gpucpd.io.export import table_names, write_mat, write_tables
+from gpucpd.model.labels import LabelledTensor, Labels
+from gpucpd.model.result import CPResult, load_result
+
+_METHODS: dict[str, Callable[..., CPResult]] = {"cpd": cpd, "dcpd": dcpd, "als": als, "cg": cg}
+_OWN_OPTIONS = {
+    "cpd": ("mask", "nonneg", "fixed_modes", "n_starts", "checkpoint"),
+    "dcpd": ("rank1",),
+}
+_MODEL, _MATLAB = "model.npz", "model.mat"
+_PLOTS: dict[str, Callable[[Any], Any]] = {
+    "components.png": plot_components,
+    "convergence.png": plot_convergence,
+}
+
+
+def run(options: Namespace) -> Exit:
+    _check_combination(options)
+    with problem.opened(options) as (tensor, arguments):
+        arguments |= _solver_arguments(options, tensor)
+        folder = _folder(options, tensor.labels) if options.out else None
+        with deferred_interrupt() as interrupted:
+            solve = _METHODS[options.method]
+            result = solve(tensor, options.rank, callback=lambda _: interrupted(), **arguments)
+            saved = _export(result, folder) if folder else None
+            if interrupted():
+                saved = saved or _rescue(result)
+                console.note(f"interrupted; the best model so far is in {saved}")
+    (_say_json if options.json else _say_summary)(options, tensor, result, saved)
+    return Exit.INTERRUPTED if interrupted() else Exit.OK
+
+
+def _check_combination(options: Namespace) -> None:
+    for method, names in _OWN_OPTIONS.items():
+        for name in names:
+            if getattr(options, name) is not None and options.method != method:
+                flag = "--" + name.replace("_", "-")
+                raise UsageError(f"{flag} works with --method {method}, not {options.method}")
+    if options.fixed_modes and options.init in (None, "random"):
+        raise UsageError("--fixed-modes needs --init FILE, the model that holds their factors")
+
+
+def _solver_arguments(options: Namespace, tensor: LabelledTensor) -> dict[str, Any]:
+    given = {name: getattr(options, name) for name in ("tol", "max_iter", "rank1", "checkpoint")}
+    fixed = problem.modes(options.fixed_modes or (), tensor, "--fixed-modes")
+    given |= {"fixed_modes": fixed or None, "init": _init(options.init, tensor.shape, fixed)}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def _init(name: str | None, shape: tuple[int, ...], fixed: list[int]) -> Any:
+    if name is None or name == "random":
+        return name
+    model = load_result(Path(name).expanduser())
+    if not fixed or len(model.shape) != len(shape):
+        return model
+    # New samples are scored against known spectra: a free mode may have another length.
+    return model.weights, [
+        factor if mode in fixed or len(factor) == shape[mode] else None
+        for mode, factor in enumerate(model.factors)
+    ]
+
+
+def _folder(options: Namespace, labels: Labels) -> Folder:
+    """An earlier model's tables go with it, also where its modes had other names."""
+    try:
+        earlier = load_result(options.out / _MODEL)
+        stale = table_names((earlier.labels or Labels.unnamed(len(earlier.factors))).dims)
+    except (OSError, ValueError):
+        stale = []
+    return Folder(options, [_MODEL, _MATLAB, *table_names(labels.dims), *_PLOTS], stale)
+
+
+def _export(result: CPResult, folder: Folder) -> Path:
+    with folder.staged() as new:
+        result.save(new / _MODEL)
+        write_tables(new, result.weights, result.factors, result.labels)
+        write_mat(new / _MATLAB, result.weights, result.factors, result.labels, result.rel_error)
+        save_plots(new, result, _PLOTS)
+    return folder.path / _MODEL
+
+
+def _rescue(result: CPResult) -> Path:
+    path = fresh_file("gpucpd-interrupted", ".npz")
+    result.save(path)
+    return path
+
+
+def _say_json(
+    options: Namespace, tensor: LabelledTensor, result: CPResult, saved: Path | None
+) -> None:
+    usage: Usage = vars(result)["_usage"]
+    console.say_json(
+        {
+            "shape": result.shape,
+            "modes": tensor.labels.dims,
+            "rank": result.rank,
+            "method": options.method,
+            "rel_error": result.rel_error,
+            "weights": result.weights.tolist(),
+            "status": result.status.value,
+            "n_iter": result.n_iter,
+            "device": usage.device,
+            "missing": usage.missing,
+            "bytes_read": usage.bytes_read,
+            "notes": tensor.notes,
+            "model": saved and str(saved),
+        }
+    )
+
+
+def _say_summary(
+    options: Namespace, tensor: LabelledTensor, result: CPResult, saved: Path | None
+) -> None:
+    usage: Usage = vars(result)["_usage"]
+    cluster = f", on the workers of {options.scheduler}" if options.scheduler else ""
+    fields = {
+        "tensor": problem.described(tensor),
+        "missing": problem.missing_cells(usage.missing, tensor.shape),
+        "device": usage.device + cluster,
+        "method": options.method,
+        **summary(result),
+    }
+    console.say_fields(fields | {"model": saved} if saved else fields)
+
+
+def summary(result: CPResult) -> dict[str, object]:
+    explained = 100 * (1 - result.rel_error**2)
+    return {
+        "rank": result.rank,
+        "status": f"{result.status.value} at iteration {result.n_iter}",
+        "relative error": f"{result.rel_error:.6g} ({explained:.2f}% of the sum of squares explained)",
+        "weights": " ".join(f"{weight:.6g}" for weight in result.weights),
+    }

@@ -1,0 +1,58 @@
+"""What `fit` and `scan` share: from their options to a tensor and the library's arguments."""
+
+import math
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from gpucpd.cli import cluster, console
+from gpucpd.io import load
+from gpucpd.io.limits import format_shape
+from gpucpd.model.labels import LabelledTensor
+
+
+@contextmanager
+def opened(options: Namespace) -> Iterator[tuple[LabelledTensor, dict[str, Any]]]:
+    """The tensor, and the keyword arguments that the options give."""
+    with ExitStack() as stack:
+        read: Any = load
+        if options.scheduler is not None:
+            read = stack.enter_context(cluster.reader(options.scheduler))
+        tensor = read(options.file, variable=options.variable)
+        console.pass_on(tensor.notes, options)
+        arguments = {
+            "seed": options.seed,
+            "device": options.device,
+            "memory_limit": options.memory_limit,
+            "progress": console.shows_progress(options),
+        }
+        if options.mask:
+            arguments["mask"] = read(options.mask)
+        if options.nonneg is not None:
+            arguments["nonneg"] = modes(options.nonneg, tensor, "--nonneg") or True
+        if options.n_starts is not None:
+            arguments["n_starts"] = options.n_starts
+        yield tensor, arguments
+
+
+def modes(words: Sequence[str], tensor: LabelledTensor, option: str) -> list[int]:
+    """Modes given by number or by name, between spaces or commas."""
+    dims = tensor.labels.dims
+    known = {name: mode for mode, name in enumerate(dims)}
+    known |= {str(mode): mode % len(dims) for mode in range(-len(dims), len(dims))}
+    names = [name for word in words for name in ([word] if word in known else word.split(","))]
+    for name in names:
+        if name not in known:
+            listed = ", ".join(f"{mode} ({dim})" for mode, dim in enumerate(dims))
+            raise ValueError(f"{option} names mode {name!r}, but the modes are {listed}")
+    return [known[name] for name in names]
+
+
+def described(tensor: LabelledTensor) -> str:
+    return f"{tensor.name}, {format_shape(tensor.shape)}, {tensor.dtype}"
+
+
+def missing_cells(count: int, shape: Sequence[int]) -> str:
+    cells = math.prod(shape)
+    return f"{count} of {cells} cells ({100 * count / cells:.3g}%)" if count else "none"
