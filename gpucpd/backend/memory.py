@@ -4,13 +4,18 @@ import math
 import numbers
 import os
 import re
+import sys
+from contextlib import suppress
+from pathlib import Path
 
 _UNITS = {"": 1} | {
     prefix + infix: base**power
-    for power, prefix in enumerate("kmgt", start=1)
+    for power, prefix in enumerate("kmgtp", start=1)
     for infix, base in (("", 1000), ("i", 1024))
 }
-_SIZE = re.compile(r"\s*(\d+\.?\d*(?:e\d{1,2})?|\.\d+)\s*([kmgt]i?)?b?\s*", re.IGNORECASE)
+_SIZE = re.compile(
+    r"\s*(\d+\.?\d*(?:e\d{1,2})?|\.\d+)\s*([kmgtp]i?)?(?:b|bytes)?\s*", re.IGNORECASE
+)
 
 
 def parse_bytes(size: object) -> int:
@@ -29,15 +34,23 @@ def parse_bytes(size: object) -> int:
 
 def format_bytes(size: int) -> str:
     """`size` rounded up to three digits, as text that `parse_bytes` reads."""
+    if size > 999 * 1000**5:
+        return "over 999PB"
     step = 10 ** max(len(str(size)) - 3, 0)
     size = -(-size // step) * step
-    power = min((len(str(size)) - 1) // 3, 4)
-    return f"{size / 1000**power:.6g}{('B', 'kB', 'MB', 'GB', 'TB')[power]}"
+    power = (len(str(size)) - 1) // 3
+    return f"{size / 1000**power:g}{(' bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
 
 
-def physical_memory() -> int:
-    """This machine's memory, or 1 TB where the system does not tell."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, OSError, ValueError):
-        return 10**12
+def usable_memory() -> int:
+    """Physical memory, or less where a container or `ulimit -v` caps this process."""
+    caps = [sys.maxsize]
+    if sys.platform != "win32":
+        import resource
+
+        caps.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        caps.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+        for control in ("memory.max", "memory/memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):
+                caps.append(int(Path("/sys/fs/cgroup", control).read_text()))
+    return min(cap for cap in caps if cap > 0)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from gpucpd.backend.memory import format_bytes, usable_memory
 from gpucpd.io import limits
 from gpucpd.io.source import Source, blamed_on
 
@@ -46,9 +47,9 @@ class DiskArray:
         extents = [len(range(size)[part]) for part, size in zip(block, self.shape, strict=True)]
         needed = math.prod(extents) * self.dtype.itemsize
         with blamed_on(self.path):
-            if needed > IN_MEMORY_BYTES and needed > limits.usable_memory():
+            if needed > IN_MEMORY_BYTES and needed > usable_memory():
                 raise ValueError(
-                    f"{limits.format_shape(extents)} cells take {limits.format_bytes(needed)}, "
+                    f"{limits.format_shape(extents)} cells take {format_bytes(needed)}, "
                     "over the limit of this machine's memory; gpucpd.cpd reads them in blocks"
                 )
             return np.asarray(self.read_block(block), self.dtype)
@@ -78,7 +79,7 @@ def read_if_small(array: DiskArray | NDArray[Any], source: Source) -> DiskArray 
     if array.nbytes > limit and array.nbytes > _MAX_DECLARED_PER_STORED * source.stored_bytes:
         raise ValueError(
             f"it declares a {limits.format_shape(array.shape)} array of "
-            f"{limits.format_bytes(array.nbytes)} in {limits.format_bytes(source.stored_bytes)}, "
+            f"{format_bytes(array.nbytes)} in {format_bytes(source.stored_bytes)}, "
             f"over the limit of {_MAX_DECLARED_PER_STORED} times the size on disk"
         )
     return array

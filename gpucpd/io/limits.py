@@ -2,10 +2,9 @@
 
 import math
 import os
-import sys
 from collections.abc import Sequence
-from contextlib import suppress
-from pathlib import Path
+
+from gpucpd.backend.memory import format_bytes, usable_memory
 
 MAX_ORDER = 32
 MAX_NESTING = 32
@@ -15,27 +14,6 @@ _LIMIT_VARIABLE = "GPUCPD_DENSE_LIMIT"
 
 def format_shape(shape: Sequence[int]) -> str:
     return "×".join(map(str, shape))
-
-
-def format_bytes(count: int) -> str:
-    for power, unit in enumerate(("bytes", "KiB", "MiB", "GiB", "TiB", "PiB")):
-        if count < 1024 ** (power + 1):
-            return f"{count / 1024**power:.4g} {unit}"
-    return "over 1000 PiB"
-
-
-def usable_memory() -> int:
-    """Physical memory, or less where a container or `ulimit -v` caps this process."""
-    caps = [sys.maxsize]
-    if sys.platform != "win32":
-        import resource
-
-        caps.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-        caps.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-        for control in ("memory.max", "memory/memory.limit_in_bytes"):
-            with suppress(OSError, ValueError):
-                caps.append(int(Path("/sys/fs/cgroup", control).read_text()))
-    return min(cap for cap in caps if cap > 0)
 
 
 def dense_limit() -> int:

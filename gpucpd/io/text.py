@@ -5,7 +5,8 @@ import gzip
 import re
 from pathlib import Path
 
-from gpucpd.io.limits import check_bytes, format_bytes
+from gpucpd.backend.memory import format_bytes
+from gpucpd.io.limits import check_bytes
 
 # Parsing holds the bytes, the string and the numbers at once.
 _MEMORY_PER_BYTE = 4

@@ -5,7 +5,7 @@ from typing import Any
 
 from gpucpd.backend import cuda
 from gpucpd.backend.arrays import is_array, is_contiguous, is_dask
-from gpucpd.backend.memory import format_bytes, physical_memory
+from gpucpd.backend.memory import format_bytes, usable_memory
 from gpucpd.backend.transfer import Place, numpy_dtype
 from gpucpd.operands.conversion import Arrangement, Conversion, working_dtype
 from gpucpd.operands.dense import Dense, default_workspace
@@ -50,10 +50,10 @@ class Storage:
 
     def _checked(self, limit: int | None, solver_cells: int) -> int:
         needed = solver_cells * self.dtype.itemsize
-        if not self.place.is_gpu and needed > physical_memory():
+        if not self.place.is_gpu and needed > usable_memory():
             raise ValueError(
                 f"this fit needs about {format_bytes(needed)} of working memory and the machine "
-                f"has {format_bytes(physical_memory())}; lower the rank or the number of starts"
+                f"has {format_bytes(usable_memory())}; lower the rank or the number of starts"
             )
         chunk = 1 if is_dask(self.data) else math.prod(chunk_shape(self.data, self.arrangement))
         block = min(max(chunk, _LEAST_BLOCK), self.cells)

@@ -97,7 +97,7 @@ def test_a_large_array_is_not_made_dense_beyond_memory(
 ):
     zarr.save_array(path, cube)
     tensor = load(path)
-    monkeypatch.setattr("gpucpd.io.limits.usable_memory", lambda: 400)
+    monkeypatch.setattr("gpucpd.io.disk.usable_memory", lambda: 400)
     assert_array_equal(tensor.data[:2], cube[:2])
     with pytest.raises(ValueError, match="memory"):
         np.asarray(tensor)
@@ -125,7 +125,7 @@ def test_containers_that_declare_petabytes(tmp_path):
     zarr.create_array(tmp_path / "a.zarr", **shape)
     zarr.create_array(tmp_path / "b.zarr", shape=(2, 2, 2), chunks=(10**5,) * 3, dtype="f8")
     for each in tmp_path.iterdir():
-        with pytest.raises(ValueError, match=r"PiB.*limit"):
+        with pytest.raises(ValueError, match=r"PB.*limit"):
             load(each)
 
 

@@ -164,5 +164,5 @@ def test_a_compression_bomb_is_refused_by_its_tags(path):
     save_v5(path, {})
     bomb = zlib.compress(struct.pack("<II", 14, 2**32 - 8) + bytes(1000))
     path.write_bytes(path.read_bytes() + 2 * (struct.pack("<II", 15, len(bomb)) + bomb))
-    with pytest.raises(ValueError, match=r"8 GiB.*limit"):
+    with pytest.raises(ValueError, match=r"8.59GB.*limit"):
         load(path)

@@ -69,7 +69,7 @@ def test_pickles_are_refused(tmp_path, path):
 
 
 @pytest.mark.parametrize(
-    ("shape", "cause"), [((10**5,) * 3, "truncated.*PiB"), ((1,) * 60, "60 modes")]
+    ("shape", "cause"), [((10**5,) * 3, "truncated.*PB"), ((1,) * 60, "60 modes")]
 )
 def test_absurd_headers(path, shape, cause):
     path.write_bytes(npy_header(shape) + bytes(8))

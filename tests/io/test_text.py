@@ -53,7 +53,7 @@ def test_an_unsettled_index_base_is_reported(path):
         ("tensor\n3\n2 2 2\n1 2 3\n", "truncated.*number 4 of 8"),
         ("tensor\n2\n1 2\n1\n2\n3\n", "line 6: more values"),
         ("tensor\n2\n1 2\n1\nx\n", "line 5: 'x' is not a number"),
-        ("tensor\n3\n100000 100000 100000\n1\n", "PiB.*limit"),
+        ("tensor\n3\n100000 100000 100000\n1\n", "PB.*limit"),
         ("tensor\n1000000000\n", "modes, over the limit"),
         ("sptensor\n2\n2 2\n999999999999\n1 1 1\n", "truncated"),
         ("sptensor\n2\n2 2\n2\n0 0 1\n2 1 1\n", "line 6: an index"),
@@ -61,7 +61,7 @@ def test_an_unsettled_index_base_is_reported(path):
         ("1 1 1 1\n# note\n1 1 1 2\n", "line 3.*twice.*line 1"),
         ("1 1 1 1\n1 2 1\n", "line 2 has 3 fields"),
         ("1 1 1 1\n1 1.5 1 1\n", "line 2: an index"),
-        ("100000 100000 100000 1\n", "PiB.*limit"),
+        ("100000 100000 100000 1\n", "PB.*limit"),
         ("1 " * 61, "60 modes"),
     ],
 )

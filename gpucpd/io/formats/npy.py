@@ -10,9 +10,10 @@ import numpy as np
 from numpy.lib import format as npy_format
 from numpy.typing import NDArray
 
+from gpucpd.backend.memory import format_bytes
 from gpucpd.io.conventions.axes import labels_from_vectors
 from gpucpd.io.disk import DiskArray, native, read_if_small
-from gpucpd.io.limits import check_dense, check_order, format_bytes, format_shape
+from gpucpd.io.limits import check_dense, check_order, format_shape
 from gpucpd.io.source import Candidate, Source
 from gpucpd.model.labels import LabelledTensor, Labels
 
