@@ -3,7 +3,10 @@
 Only the names in `__all__` are public.
 """
 
+from gpucpd.analysis.consistency import core_consistency
+from gpucpd.analysis.matching import match_score
 from gpucpd.analysis.plots import plot_components, plot_convergence, plot_scan
+from gpucpd.analysis.scan import scan_ranks
 from gpucpd.api.decompositions import als, cg, dcpd
 from gpucpd.api.default import cpd
 from gpucpd.api.rank1 import best_rank1, ce, seroap, thosvd
@@ -22,13 +25,16 @@ __all__ = [
     "best_rank1",
     "ce",
     "cg",
+    "core_consistency",
     "cpd",
     "dcpd",
     "load",
     "load_result",
+    "match_score",
     "plot_components",
     "plot_convergence",
     "plot_scan",
+    "scan_ranks",
     "seroap",
     "thosvd",
 ]

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from gpucpd import __version__
+from gpucpd.analysis.scan import MOST_RANKS
 from gpucpd.cli.console import UsageError
 
 _RANK_SPAN = re.compile(r"\s*(\d{1,12})\s*(?:-\s*(\d{1,12})\s*)?")
-_MOST_RANKS = 1000
 
 
 class _Parser(argparse.ArgumentParser):
@@ -107,7 +107,7 @@ def _ranks(text: str) -> list[int]:
         span = range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0)
         if not span or span.start < 1:
             raise argparse.ArgumentTypeError(f"expected ranks such as 1-6 or 2,4,8, not {text!r}")
-        if len(ranks) + len(span) > _MOST_RANKS:
-            raise argparse.ArgumentTypeError(f"a scan takes at most {_MOST_RANKS} ranks")
+        if len(ranks) + len(span) > MOST_RANKS:
+            raise argparse.ArgumentTypeError(f"a scan takes at most {MOST_RANKS} ranks")
         ranks += span
     return ranks

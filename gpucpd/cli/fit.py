@@ -126,23 +126,16 @@ def _say_json(
 def _say_summary(
     options: Namespace, tensor: LabelledTensor, result: CPResult, saved: Path | None
 ) -> None:
-    usage: Usage = vars(result)["_usage"]
-    cluster = f", on the workers of {options.scheduler}" if options.scheduler else ""
-    fields = {
-        "tensor": problem.described(tensor),
-        "missing": problem.missing_cells(usage.missing, tensor.shape),
-        "device": usage.device + cluster,
-        "method": options.method,
-        **summary(result),
-    }
+    fields = problem.summary(options, tensor, vars(result)["_usage"])
+    fields |= {"method": options.method, **summary(result)}
     console.say_fields(fields | {"model": saved} if saved else fields)
 
 
 def summary(result: CPResult) -> dict[str, object]:
-    explained = 100 * (1 - result.rel_error**2)
+    explained = f"{1 - result.rel_error**2:.2%} of the sum of squares explained"
     return {
         "rank": result.rank,
         "status": f"{result.status.value} at iteration {result.n_iter}",
-        "relative error": f"{result.rel_error:.6g} ({explained:.2f}% of the sum of squares explained)",
+        "relative error": f"{result.rel_error:.6g} ({explained})",
         "weights": " ".join(f"{weight:.6g}" for weight in result.weights),
     }

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from gpucpd.api.job import Usage
 from gpucpd.cli import cluster, console
 from gpucpd.io import load
 from gpucpd.io.limits import format_shape
@@ -49,8 +50,14 @@ def modes(words: Sequence[str], tensor: LabelledTensor, option: str) -> list[int
     return [known[name] for name in names]
 
 
-def described(tensor: LabelledTensor) -> str:
-    return f"{tensor.name}, {format_shape(tensor.shape)}, {tensor.dtype}"
+def summary(options: Namespace, tensor: LabelledTensor, usage: Usage) -> dict[str, object]:
+    """What was fitted, and where."""
+    return {
+        "tensor": f"{tensor.name}, {format_shape(tensor.shape)}, {tensor.dtype}",
+        "missing": missing_cells(usage.missing, tensor.shape),
+        "device": usage.device
+        + f", on the workers of {options.scheduler}" * bool(options.scheduler),
+    }
 
 
 def missing_cells(count: int, shape: Sequence[int]) -> str:

@@ -1,0 +1,35 @@
+"""A caller's model, ours or TensorLy's, in the form that the measures of a fit share."""
+
+from typing import Any
+
+import numpy as np
+
+from gpucpd.api.init import column_norms
+from gpucpd.api.inputs import read_model
+from gpucpd.backend.transfer import Host
+
+
+def unit_model(model: Any, role: str) -> tuple[Host, list[Host]]:
+    """Weights and unit columns, on the host in double precision. Zero columns stay zero."""
+    weights, given = read_model(model, role)
+    factors = [factor for factor in given if factor is not None]
+    shapes = [factor.shape for factor in factors]
+    if shapes and all(len(shape) == 3 for shape in shapes):
+        raise ValueError(
+            f"{role} is a stack of models; pass member b as "
+            "(weights[b], [factor[b] for factor in factors])"
+        )
+    if len(factors) < max(len(given), 2) or not all(
+        len(shape) == 2 and shape[1] == shapes[0][1] and 0 not in shape for shape in shapes
+    ):
+        raise ValueError(
+            f"{role} needs two or more factor matrices with a column for each component, "
+            f"but its factors have shapes {shapes}"
+        )
+    rank = shapes[0][1]
+    weights = np.ones(rank) if weights is None else weights
+    if weights.shape != (rank,):
+        raise ValueError(f"{role} has {rank} components but weights of shape {weights.shape}")
+    norms = [column_norms(factor) for factor in factors]
+    units = [f / np.where(norm > 0, norm, 1) for f, norm in zip(factors, norms, strict=True)]
+    return weights * np.prod(norms, axis=0), units

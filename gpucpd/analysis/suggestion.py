@@ -1,0 +1,109 @@
+"""From the table of a scan to one rank, and the reason for it.
+
+Core consistency alone does not settle a rank: a spare component can leave it high, and noise can
+sink it at the right rank. So the rule looks first at what each rank explains.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+_LEAST_AGREEMENT = 0.9
+_LEAST_CONSISTENCY = 50.0
+
+# At an elbow the error's logarithm has fallen this many times further than at any later rank.
+_ELBOW = 5.0
+
+# An error below this many roundings leaves nothing to explain.
+_ROUNDINGS = 200
+
+
+class Row(NamedTuple):
+    rank: int
+    rel_error: float
+    core_consistency: float
+    agreement: float
+    degenerate: bool
+
+
+class Data(NamedTuple):
+    """What the rule must know of the tensor, to tell a component from noise or rounding."""
+
+    shape: tuple[int, ...]
+    observed: int
+    eps: float
+
+
+class _Step(NamedTuple):
+    """A row, and what each component has gained since the row before it."""
+
+    row: Row
+    exact: bool
+    fall: float
+    """In the logarithm of the error."""
+    beats_noise: bool
+
+
+def suggest(rows: Sequence[Row], data: Data) -> tuple[int | None, str]:
+    """The rank to use and why, from rows in ascending order."""
+    # Starts cannot agree on the components of a matrix, which can be turned at will.
+    is_matrix = sum(size > 1 for size in data.shape) < 3
+    steps = _steps(rows, data)
+    real = [at for at, step in enumerate(steps) if step.beats_noise]
+    sound = [at for at in real if is_matrix or _is_stable(rows[at])]
+    if not real:
+        return None, "no rank in the range explains more than it would of pure noise"
+
+    last = real[-1]
+    if last in sound and steps[last].exact:
+        return rows[last].rank, "it is the lowest in the range that fits exactly"
+    if last in sound and last + 1 < len(rows):
+        return rows[last].rank, "further components explain no more than they would of pure noise"
+
+    # More than noise is left at every sound rank, as is usual with measured data.
+    sound = [at for at in sound if rows[at].core_consistency >= _LEAST_CONSISTENCY]
+    for at in reversed(sound):
+        later = [step.fall for step in steps[at + 1 :]]
+        if at and later and steps[at].fall >= _ELBOW * max(later):
+            return rows[at].rank, (
+                f"the error falls {math.exp(steps[at].fall):.3g}-fold with its last component, "
+                f"and by at most {1 - math.exp(-max(later)):.0%} with any further one"
+            )
+    if not sound:
+        return None, "no rank has both starts that agree and a consistent core; try lower ranks"
+    reason = "it is the highest with starts that agree and a consistent core"
+    if sound[-1] + 1 == len(rows):
+        reason += ", but the range ends there; try higher ranks"
+    elif steps[last].exact:
+        reason += f"; rank {rows[last].rank} fits exactly, but its components are not unique"
+    else:
+        reason += ", though higher ranks explain more than noise"
+    return rows[sound[-1]].rank, reason
+
+
+def _is_stable(row: Row) -> bool:
+    return row.agreement >= _LEAST_AGREEMENT and not row.degenerate
+
+
+def _steps(rows: Sequence[Row], data: Data) -> list[_Step]:
+    floor = _ROUNDINGS * data.eps
+    steps, rank_before, before = [], 0, 1.0
+    for row in rows:
+        # A higher rank can do all that a lower one does, even if its fit has missed that.
+        error, added = min(max(row.rel_error, floor), before), row.rank - rank_before
+        gain = (before**2 - error**2) / added
+        exact = error == floor
+        beats_noise = gain > (0 if exact else _gain_from_noise(error, row.rank, data))
+        steps.append(_Step(row, exact, math.log(before / error) / added, beats_noise))
+        rank_before, before = row.rank, error
+    return steps
+
+
+def _gain_from_noise(error: float, rank: int, data: Data) -> float:
+    """The most that a component would explain of white noise as strong as this residual.
+
+    The best rank-1 approximation of Gaussian noise has a weight below σ (Σₙ √Iₙ + t), except with
+    probability exp(−t²/2). Here t is 2, and σ² is the residual's energy for each degree of freedom.
+    """
+    freedom = data.observed - rank * (sum(data.shape) - len(data.shape) + 1)
+    return error**2 / max(freedom, 1) * (sum(map(math.sqrt, data.shape)) + 2) ** 2

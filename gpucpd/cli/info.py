@@ -1,0 +1,84 @@
+"""`gpucpd info`: what a file holds, and what `fit` would read from it."""
+
+import math
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from gpucpd.backend.transfer import Host
+from gpucpd.cli import console, problem
+from gpucpd.cli.console import Exit
+from gpucpd.io import describe, load
+from gpucpd.io.disk import IN_MEMORY_BYTES
+from gpucpd.io.limits import format_bytes, format_shape
+from gpucpd.model.labels import LabelledTensor
+
+
+def run(options: Namespace) -> Exit:
+    contents = describe(options.file)
+    record: dict[str, Any] = {
+        "format": contents.format,
+        "tensors": [
+            {"name": each.name, "shape": each.shape, "dtype": str(each.dtype)}
+            for each in contents.tensors
+        ],
+        "selected": None,
+        "notes": contents.notes,
+    }
+    if options.variable is not None or contents.default is not None:
+        try:
+            tensor = load(options.file, variable=options.variable)
+        except ValueError as error:
+            if options.variable is not None:
+                raise
+            # The listing is most wanted for a tensor that is too large to read.
+            record["notes"] += (str(error),)
+        else:
+            record |= {"selected": _details(tensor), "notes": tensor.notes}
+    (console.say_json if options.json else _say)(record)
+    return Exit.OK
+
+
+def _details(tensor: LabelledTensor) -> dict[str, Any]:
+    size = math.prod(tensor.shape) * tensor.dtype.itemsize
+    at_hand = size <= IN_MEMORY_BYTES or type(tensor.data) is np.ndarray
+    return {
+        "name": tensor.name,
+        "shape": tensor.shape,
+        "bytes": size,
+        "missing": int(np.isnan(np.asarray(tensor)).sum()) if at_hand else None,
+        "modes": [
+            {"name": name, "size": length, "labels": None if coords is None else _span(coords)}
+            for name, length, coords in zip(
+                tensor.labels.dims, tensor.shape, tensor.labels.coords, strict=True
+            )
+        ],
+    }
+
+
+def _span(coords: Host) -> str:
+    ends = coords[[0, -1]]
+    if ends.dtype.kind == "M":
+        return " to ".join(np.datetime_as_string(ends, unit="auto"))
+    return " to ".join(f"{end:g}" if ends.dtype.kind == "f" else str(end) for end in ends)
+
+
+def _say(record: dict[str, Any]) -> None:
+    console.say(f"format: {record['format']}")
+    for each in record["tensors"]:
+        console.say(f"tensor: {each['name']}, {format_shape(each['shape'])}, {each['dtype']}")
+    if selected := record["selected"]:
+        missing = "not counted in so large a file; fit reports them"
+        if selected["missing"] is not None:
+            missing = problem.missing_cells(selected["missing"], selected["shape"])
+        console.say(f"selected: {selected['name']}, {format_bytes(selected['bytes'])}")
+        for number, mode in enumerate(selected["modes"]):
+            labels = f", {mode['labels']}" if mode["labels"] else ""
+            console.say(f"  mode {number}: {mode['name']}, size {mode['size']}{labels}")
+        console.say(f"  missing: {missing}")
+    elif len(record["tensors"]) > 1:
+        console.say("selected: none; choose one with --variable")
+    elif not record["tensors"]:
+        console.say("tensor: none; the file holds no numeric array of two or more modes")
+    console.say(*(f"note: {each}" for each in record["notes"]))
