@@ -1,7 +1,9 @@
 """Saving `cpd`'s best model as it goes, and resuming from it."""
 
+import math
 import os
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,12 +15,16 @@ from gpucpd.backend.arrays import epsilon
 from gpucpd.backend.transfer import Host, to_host
 from gpucpd.model import archive
 from gpucpd.model.algebra import Factors
-from gpucpd.model.result import from_arrays, to_arrays
+from gpucpd.model.result import CPResult, from_arrays, to_arrays
+from gpucpd.operands.fingerprint import fingerprint
 from gpucpd.solvers.fit import MAX_ITER, STOPPED, Fit
 from gpucpd.solvers.monitor import Report
 
 # Saving may take at most one part in this many of the fit's time.
 _TIME_RATIO = 10
+
+# Norms and errors that differ by less than this share differ by rounding.
+_ROUNDING = 1e-3
 
 
 class Saved(NamedTuple):
@@ -36,25 +42,43 @@ class Checkpoint:
         self.path, self.job = Path(path), job
         if not self.path.parent.is_dir():
             raise FileNotFoundError(f"the checkpoint's directory {self.path.parent} does not exist")
-        self.due, self.searching = 0.0, True
+        if self.path.exists() and not self.path.is_file():
+            raise ValueError(f"checkpoint must name a file, and {self.path} is not one")
+        self.due, self.searching, self.error_to_beat = 0.0, True, math.inf
 
     def resume(self) -> Saved | None:
         """The saved model, if there is one. Any other file at the path is refused."""
-        self.problem = _identity(self.job)
         if not self.path.exists():
+            self.problem = dict(_identity(self.job))
             return None
-        arrays, result = archive.read(self.path, lambda arrays: (arrays, from_arrays(arrays)))
-        for name, ours in self.problem.items():
-            if not _agree(ours, arrays.get(f"checkpoint_{name}"), epsilon(self.job.operand.like)):
-                raise ValueError(
-                    f"{self.path} is not a checkpoint of this problem (it differs in {name}) and "
-                    "was left alone; choose another path, or delete it to start afresh"
+        arrays, result = self._read()
+        self.problem = {}
+        for name, ours in _identity(self.job):
+            if not _agree(name, ours, arrays.get(f"checkpoint_{name}")):
+                raise self._refusal(
+                    f"{self.path} is not a checkpoint of this problem: it differs in {name}"
                 )
+            self.problem[name] = ours
+        self.error_to_beat = float(np.mean(result.rel_error))
         self.searching = bool(arrays.get("checkpoint_searching", True))
         weights, *factors = (
             a if self.job.tensor.batched else a[None] for a in (result[0], *result[1])
         )
         return Saved(self.job.start(Init(weights, factors)), self.searching)
+
+    def _read(self) -> tuple[dict[str, Host], CPResult]:
+        try:
+            arrays, result = archive.read(self.path, lambda arrays: (arrays, from_arrays(arrays)))
+        except ValueError as error:
+            raise self._refusal(f"cannot resume from the checkpoint: {error}") from error
+        if "checkpoint_data" not in arrays:
+            raise self._refusal(f"{self.path} is a saved result, not a checkpoint")
+        return arrays, result
+
+    def _refusal(self, reason: str) -> ValueError:
+        return ValueError(
+            f"{reason}. The file was left alone; choose another path, or delete it to start afresh"
+        )
 
     def observe(self, report: Report) -> None:
         self.searching = report.searching
@@ -64,40 +88,35 @@ class Checkpoint:
             self.due = began + _TIME_RATIO * (time.monotonic() - began)
 
     def save(self, fit: Fit) -> None:
+        """Write the model, unless the one that this fit resumed from is better."""
+        noise = 100 * epsilon(self.job.operand.like)
+        if fit.error.mean() > (1 + _ROUNDING) * self.error_to_beat + noise:
+            return
         searching = self.searching and (fit.status >= MAX_ITER).any()
         ours = {**self.problem, "searching": np.array(searching)}
         extra = {f"checkpoint_{name}": value for name, value in ours.items()}
         archive.write(self.path, to_arrays(self.job.wrap(fit)) | extra)
 
 
-def _identity(job: Job) -> dict[str, Host]:
-    """What makes a problem. The data is known by a contraction with fixed vectors, one pass."""
-    operand, dtype = job.operand, to_host(job.operand.like).dtype
-    probes = {}
-    for n, size in enumerate(operand.shape):
-        wave = np.sin((np.arange(1.0, 4 * size + 1) + n) ** 2).reshape(size, 4).astype(dtype)
-        probes[n] = job.place.put(np.broadcast_to(wave, (operand.members, 1, size, 4)))
-    identity = {
-        "shape": np.array(job.tensor.data.shape),
-        "rank": np.array(job.rank),
-        "type": np.array(dtype.name),
-        "nonneg": np.array(job.nonneg, dtype=int),
-        "fixed_modes": np.array(job.fixed, dtype=int),
-        "missing_cells": np.array(job.missing),
-        "norm": job.norm[:, None],
-        "data": to_host(operand.contract(probes).values)[:, 0],
-    }
+def _identity(job: Job) -> Iterator[tuple[str, Host]]:
+    """What makes a problem, with what costs a pass coming last."""
+    yield "shape", np.array(job.tensor.data.shape)
+    yield "batched", np.array(job.tensor.batched)
+    yield "rank", np.array(job.rank)
+    yield "type", np.array(to_host(job.operand.like).dtype.name)
+    yield "nonneg", np.array(job.nonneg, dtype=int)
+    yield "fixed_modes", np.array(job.fixed, dtype=int)
     if job.init:
-        identity |= {f"fixed_factor_{n}": np.array(job.init.factors[n]) for n in job.fixed}
-    return identity
+        yield from ((f"fixed_factor_{n}", np.array(job.init.factors[n])) for n in job.fixed)
+    yield "missing_cells", np.array(job.missing)
+    yield "data", fingerprint(job.operand)
+    # Extreme data is rescaled before the fingerprint sees it.
+    yield "norm", job.norm
 
 
-def _agree(ours: Host, theirs: Host | None, eps: float) -> bool:
-    """Equal, or for floating-point numbers equal but for the order of summation."""
+def _agree(name: str, ours: Host, theirs: Host | None) -> bool:
     if theirs is None or theirs.shape != ours.shape:
         return False
-    if ours.dtype.kind not in "fc" or theirs.dtype.kind not in "fc":
-        return bool(np.array_equal(ours, theirs))
-    return bool(
-        (np.abs(ours - theirs) <= eps**0.6 * np.abs(ours).max(axis=-1, keepdims=True)).all()
-    )
+    if name == "norm" and theirs.dtype.kind == "f":
+        return bool(np.allclose(ours, theirs, rtol=_ROUNDING, atol=0))
+    return bool(ours.tolist() == theirs.tolist())

@@ -6,6 +6,7 @@ import os
 import re
 import sys
 from contextlib import suppress
+from fractions import Fraction
 from pathlib import Path
 
 _UNITS = {"": 1} | {
@@ -22,9 +23,9 @@ def parse_bytes(size: object) -> int:
     """A `memory_limit` as a number of bytes. "2GB" is 2·10⁹ and "2GiB" is 2·2³⁰."""
     expected = f"memory_limit must be a positive number of bytes or text like '2GB', not {size!r}"
     if isinstance(size, str):
-        if not (match := _SIZE.fullmatch(size)):
+        if len(size) > 100 or not (match := _SIZE.fullmatch(size)):
             raise ValueError(expected)
-        size = float(match[1]) * _UNITS[(match[2] or "").lower()]
+        size = Fraction(match[1]) * _UNITS[(match[2] or "").lower()]  # a float would lose a byte
     if isinstance(size, bool) or not isinstance(size, numbers.Real):
         raise TypeError(expected)
     if not 1 <= float(size) < math.inf:

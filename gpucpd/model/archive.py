@@ -2,52 +2,104 @@
 
 import math
 import os
-import secrets
+import shutil
+import sys
 import zipfile
-from collections.abc import Callable, Mapping
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any, TypeVar
 
 import numpy as np
 
+from gpucpd.backend.memory import format_bytes, usable_memory
 from gpucpd.backend.transfer import Host
 
 FORMAT_VERSION = 1
+
+# Deflate shrinks data about a thousandfold at most, so a larger claim is false.
+_MOST_INFLATION = 1100
 
 T = TypeVar("T")
 
 
 def write(path: str | os.PathLike[str], arrays: Mapping[str, Host]) -> None:
     """Write beside `path`, flush to the disk, then rename: a crash leaves the old file whole."""
-    target = Path(os.path.realpath(path))
-    partial = target.with_name(f".{target.name[:100]}.{secrets.token_hex(4)}.partial")
-    contents: dict[str, Any] = {"format_version": np.array(FORMAT_VERSION), **arrays}
+    # With the version last, a file whose directory has lost its end cannot pass for complete.
+    contents: dict[str, Any] = {**arrays, "format_version": np.array(FORMAT_VERSION)}
     try:
-        with partial.open("xb") as file:
+        with _replacing(Path(os.path.realpath(path))) as file:
             np.savez(file, **contents)
+    except OSError as error:
+        cause = error.strerror or error
+        reason = f"cannot write {os.fspath(path)}: {cause}; any earlier file is unchanged"
+        raise (OSError(error.errno, reason) if error.errno else OSError(reason)) from error
+
+
+@contextmanager
+def _replacing(target: Path) -> Iterator[IO[bytes]]:
+    """A file that becomes `target` once it is complete."""
+    if target.exists() and not target.is_file():
+        raise OSError("it is not a regular file")
+    # One name for each target, so that the next write takes over what a killed one left.
+    checksum = zlib.crc32(os.fsencode(target.name))
+    partial = target.with_name(f".{target.name[:50]}.{checksum:08x}.partial")
+    with _claimed(partial) as file:
+        try:
+            with suppress(OSError):
+                shutil.copymode(target, partial)
+            yield file
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(target)
-    except OSError as error:
-        reason = f"cannot write {os.fspath(path)}: {error.strerror or error}"
-        raise OSError(error.errno, f"{reason}; any earlier file is unchanged") from error
-    finally:
-        if partial.exists():
-            partial.unlink()
+            if sys.platform == "win32":  # it cannot rename an open file
+                file.close()
+            partial.replace(target)
+        except BaseException:
+            with suppress(OSError):
+                partial.unlink()
+            raise
+
+
+@contextmanager
+def _claimed(path: Path) -> Iterator[IO[bytes]]:
+    """`path`, emptied and open for writing. Writers take turns where the file system has locks."""
+    flags = os.O_WRONLY | os.O_CREAT | getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_BINARY", 0)
+    while True:
+        with os.fdopen(os.open(path, flags, 0o666), "wb") as file:
+            if _lock(file, path):
+                file.truncate()
+                yield file
+                return
+
+
+def _lock(file: IO[bytes], path: Path) -> bool:
+    """Wait for the file's lock. False if its holder has meanwhile moved it away from `path`."""
+    if sys.platform != "win32":
+        import fcntl
+
+        with suppress(OSError):
+            fcntl.flock(file, fcntl.LOCK_EX)
+    try:
+        return os.path.samestat(os.fstat(file.fileno()), path.stat())
+    except FileNotFoundError:
+        return False
 
 
 def read(path: str | os.PathLike[str], interpret: Callable[[dict[str, Host]], T]) -> T:
     """Apply `interpret` to a file's arrays. Whatever is wrong with them becomes a ValueError."""
     with Path(path).open("rb") as file:
         try:
-            arrays = _arrays(file)
-            version = int(arrays["format_version"].item())
-            if version == FORMAT_VERSION:
-                return interpret(arrays)
+            with zipfile.ZipFile(file) as container:
+                _check_sizes(container, os.fstat(file.fileno()).st_size)
+                if (version := _version(container)) == FORMAT_VERSION:
+                    names = [name[:-4] for name in container.namelist() if name.endswith(".npy")]
+                    return interpret({name: _array(container, name) for name in names})
         except Exception as error:  # zipfile and NumPy raise a dozen kinds on damaged bytes
             cause = f"it has no {error}" if isinstance(error, KeyError) else str(error)
             raise ValueError(
-                f"{file.name} is not a gpucpd result, or is damaged: {cause}"
+                f"{file.name} is not a gpucpd result, or is damaged: "
+                f"{cause or type(error).__name__}"
             ) from error
     raise ValueError(
         f"{os.fspath(path)} has format version {version}, and this gpucpd reads version "
@@ -55,22 +107,36 @@ def read(path: str | os.PathLike[str], interpret: Callable[[dict[str, Host]], T]
     )
 
 
-def _arrays(file: IO[bytes]) -> dict[str, Host]:
-    # Deflate shrinks data about a thousandfold at most, so a larger claim is a lie.
-    most = 1100 * os.fstat(file.fileno()).st_size
-    arrays = {}
-    with zipfile.ZipFile(file) as container:
-        for name in container.namelist():
-            with container.open(name) as member:
-                major, _ = np.lib.format.read_magic(member)
-                header = getattr(np.lib.format, f"read_array_header_{min(major, 2)}_0")
-                shape, _, dtype = header(member)
-                if math.prod(shape) * max(dtype.itemsize, 1) > most:
-                    raise ValueError(f"{name} claims more data than the file holds")
-                member.seek(0)
-                arrays[name.removesuffix(".npy")] = np.lib.format.read_array(
-                    member, allow_pickle=False
-                )
-                if member.read(1):  # reaching the end also verifies the checksum
-                    raise ValueError(f"{name} holds more data than it declares")
-    return arrays
+def _check_sizes(container: zipfile.ZipFile, stored: int) -> None:
+    members = container.infolist()
+    if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
+        raise ValueError("it is compressed by a method other than deflate")
+    claimed = sum(member.file_size for member in members)
+    if claimed > min(_MOST_INFLATION * stored, usable_memory()):
+        raise ValueError(f"it claims {format_bytes(claimed)}, more than the file or memory holds")
+
+
+def _version(container: zipfile.ZipFile) -> int:
+    if "format_version.npy" not in container.namelist():
+        raise KeyError("format_version")
+    version = _array(container, "format_version")
+    if version.shape or version.dtype.kind not in "iu" or version < 1:
+        raise ValueError("its format_version is not a positive integer")
+    return int(version)
+
+
+def _array(container: zipfile.ZipFile, name: str) -> Host:
+    """A member in this machine's byte order. Its size is checked before memory is set aside."""
+    entry = container.getinfo(f"{name}.npy")
+    with container.open(entry) as member:
+        major, _ = np.lib.format.read_magic(member)
+        shape, _, dtype = getattr(np.lib.format, f"read_array_header_{min(major, 2)}_0")(member)
+        if dtype.hasobject:
+            raise ValueError(f"{name} holds pickled objects, which are never loaded")
+        if (claimed := math.prod(shape) * max(dtype.itemsize, 1)) > entry.file_size:
+            raise ValueError(f"{name} claims {format_bytes(claimed)}, more than the file holds")
+        member.seek(0)
+        array = np.lib.format.read_array(member, allow_pickle=False)
+        if member.read(1):  # reaching the end also verifies the checksum
+            raise ValueError(f"{name} holds more data than it declares")
+    return np.asarray(array, dtype.newbyteorder("="))

@@ -14,6 +14,12 @@ from gpucpd.model.diagnostics import Certificate, Diagnostics
 from gpucpd.model.labels import Labels
 from gpucpd.model.status import Status
 
+_OPTIONAL_PARTS = {
+    "certificate": ("upper_bound", "method", "optimal"),
+    "diagnostics": ("angles", "errors"),
+}
+_COORD_KINDS = "biufcmMSU"
+
 
 class CPResult(tuple[Array, list[Array]]):
     """A fitted model: the pair `(weights, factors)`, and how the fit went.
@@ -121,7 +127,9 @@ class CPResult(tuple[Array, list[Array]]):
 
         A file that is there already is replaced only once the new one is complete.
         """
-        archive.write(path, to_arrays(self))
+        arrays = to_arrays(self)
+        from_arrays(arrays)  # factors can be changed in place, and a file must load
+        archive.write(path, arrays)
 
     def __repr__(self) -> str:
         error = f"{'up to ' if np.ndim(self.rel_error) else ''}{np.max(self.rel_error):.6g}"
@@ -132,57 +140,78 @@ class CPResult(tuple[Array, list[Array]]):
 
 
 def to_arrays(result: CPResult) -> dict[str, Host]:
-    """A result as the named arrays of its file."""
+    """A result as the named arrays of its file. These names are permanent."""
+    factors = [to_host(factor) for factor in result.factors]
     arrays = {
         "weights": to_host(result.weights),
-        **{f"factor_{n}": to_host(factor) for n, factor in enumerate(result.factors)},
+        **{f"factor_{n}": factor for n, factor in enumerate(factors)},
+        "order": np.array(len(factors)),
         "rel_error": np.asarray(result.rel_error),
         "history": result.history,
         "status": np.array([status.value for status in result.member_status]),
     }
-    if labels := result.labels:
+    # TensorLy can change a result's modes in place, and labels may then no longer fit.
+    if (labels := result.labels) and len(labels.dims) == len(factors):
         arrays["dims"] = np.array(labels.dims, dtype=str)
         for n, coords in enumerate(labels.coords):
-            if coords is not None:
-                arrays[f"coords_{n}"] = coords.astype(str) if coords.dtype.hasobject else coords
-    for name in ("certificate", "diagnostics"):
-        if part := getattr(result, name):
-            arrays |= {f"{name}_{key}": np.asarray(value) for key, value in vars(part).items()}
+            if coords is not None and coords.shape == factors[n].shape[-2:-1]:
+                arrays[f"coords_{n}"] = _storable(coords)
+    for part, fields in _OPTIONAL_PARTS.items():
+        if record := getattr(result, part):
+            arrays |= {f"{part}_{field}": np.asarray(getattr(record, field)) for field in fields}
     return arrays
+
+
+def _storable(coords: Host) -> Host:
+    """Coordinates in a type that needs no pickle. Python objects become their text."""
+    if coords.dtype.kind in _COORD_KINDS:
+        return coords.view(coords.dtype.str)  # without h5py's notes on the type
+    return np.array(
+        [c.decode(errors="replace") if isinstance(c, bytes) else str(c) for c in coords]
+    )
 
 
 def from_arrays(arrays: dict[str, Host]) -> CPResult:
     """The inverse of `to_arrays`. Raises KeyError or ValueError if they are not a result."""
-    weights, history = arrays["weights"], arrays["history"]
-    factors = [arrays[f"factor_{n}"] for n in range(sum(k.startswith("factor_") for k in arrays))]
-    stack = weights.shape[:-1]
-    if not (
-        weights.ndim in (1, 2)
-        and weights.size
-        and len(factors) >= 2
-        and all(f.ndim > 1 and f.shape[:-2] + f.shape[-1:] == weights.shape for f in factors)
-        and all(f.dtype.kind in "fc" for f in factors)
-        and all(a.dtype.kind == "f" for a in (weights, history, arrays["rel_error"]))
-        and history.ndim == weights.ndim
-        and arrays["rel_error"].shape == history.shape[1:] == stack
-        and arrays["status"].shape == (stack or (1,))
-    ):
-        raise ValueError("its arrays do not fit together")
 
-    def value(name: str) -> Any:
-        return arrays[name] if arrays[name].ndim else arrays[name].item()
+    def get(name: str, kinds: str, *shape: int | None) -> Any:
+        """An array of one of these kinds, with None for any length; a scalar as Python's."""
+        array = arrays[name]
+        fits = array.ndim == len(shape) and all(
+            size in (None, found) for size, found in zip(shape, array.shape, strict=True)
+        )
+        if not fits or array.dtype.kind not in kinds:
+            raise ValueError(f"{name} cannot have type {array.dtype} and shape {array.shape} here")
+        return array if shape else array.item()
 
+    stack = arrays["weights"].shape[:-1][:1]
+    weights, order = get("weights", "f", *stack, None), get("order", "iu")
+    rank = weights.shape[-1]
+    factors = [get(f"factor_{n}", "fc", *stack, None, rank) for n in range(order)]
+    if order < 2 or not all(factor.size for factor in factors):
+        raise ValueError("its model is empty, or has fewer than two modes")
     record: dict[str, Any] = {
-        "rel_error": value("rel_error"),
-        "history": history,
-        "member_status": tuple(map(Status, arrays["status"].tolist())),
+        "rel_error": get("rel_error", "f", *stack),
+        "history": get("history", "f", None, *stack),
+        "member_status": tuple(map(Status, get("status", "U", *(stack or (1,))).tolist())),
     }
     if "dims" in arrays:
-        coords = tuple(arrays.get(f"coords_{n}") for n in range(len(factors)))
-        record["labels"] = Labels(tuple(arrays["dims"].tolist()), coords)
-    for name, kind in (("certificate", Certificate), ("diagnostics", Diagnostics)):
-        if any(key.startswith(name) for key in arrays):
-            record[name] = kind(*(value(f"{name}_{key}") for key in kind.__dataclass_fields__))
+        coords = (
+            get(f"coords_{n}", _COORD_KINDS, factor.shape[-2]) if f"coords_{n}" in arrays else None
+            for n, factor in enumerate(factors)
+        )
+        record["labels"] = Labels(tuple(get("dims", "U", order).tolist()), tuple(coords))
+    if "certificate_upper_bound" in arrays:
+        record["certificate"] = Certificate(
+            get("certificate_upper_bound", "f", *stack),
+            get("certificate_method", "U"),
+            get("certificate_optimal", "b", *stack),
+        )
+    if "diagnostics_angles" in arrays:
+        record["diagnostics"] = Diagnostics(
+            get("diagnostics_angles", "f", None, rank, *stack),
+            get("diagnostics_errors", "f", None, *stack),
+        )
     return CPResult((weights, factors), **record)
 
 

@@ -58,11 +58,14 @@ class Piece(NamedTuple):
 
 
 Kernel: TypeAlias = Callable[[Block], list[Piece]]
+Term: TypeAlias = tuple[Tile, list[Piece]]
 
 
-def add_up(terms: Iterable[tuple[Tile, list[Piece]]], shape: Sequence[int]) -> list[Array]:
-    """Sum the pieces that a kernel gave for each tile of a stack of this shape."""
-    totals: list[Array] = []
+def add_up(
+    terms: Iterable[Term], shape: Sequence[int], totals: list[Array] | None = None
+) -> list[Array]:
+    """Sum the pieces that a kernel gave for each tile of a stack, into `totals` if given."""
+    totals = totals or []
     for tile, pieces in terms:
         totals = totals or [zeros(_whole_shape(piece, shape), piece.array) for piece in pieces]
         for total, piece in zip(totals, pieces, strict=True):

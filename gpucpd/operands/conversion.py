@@ -1,13 +1,13 @@
 """Turning cells as the caller stores them into blocks that kernels can use."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpucpd.backend.arrays import Array, contiguous, is_array, namespace, on_host, storage_order
 from gpucpd.backend.transfer import Host, Place, numpy_dtype, upload
-from gpucpd.operands.blocks import Block, Tile
+from gpucpd.operands.blocks import Block, Tile, shifted, tiles
 
 
 def working_dtype(stored: np.dtype[Any]) -> np.dtype[Any]:
@@ -15,6 +15,13 @@ def working_dtype(stored: np.dtype[Any]) -> np.dtype[Any]:
     if stored.kind == "c":
         return np.dtype(np.complex64 if stored.itemsize <= 8 else np.complex128)
     return np.dtype(np.float32 if stored.kind == "f" and stored.itemsize <= 4 else np.float64)
+
+
+def unmasked(cells: Array) -> Array:
+    """With NaN in the masked cells of `numpy.ma`, which NetCDF variables and Dask may hand out."""
+    if not np.ma.isMaskedArray(cells):
+        return cells
+    return cells.astype(working_dtype(cells.dtype)).filled(np.nan)
 
 
 class Arrangement(NamedTuple):
@@ -62,16 +69,33 @@ class Conversion(NamedTuple):
     def changes(self, cells: Array) -> bool:
         return self.gaps or self.scale is not None or numpy_dtype(cells) != self.dtype
 
-    def block(self, tile: Tile, cells: Array, mask: Array | None = None) -> Block:
+    def blocks(
+        self, arrays: Sequence[Array], origin: Sequence[int], cells: int, whole: Collection[int]
+    ) -> Iterator[Block]:
+        """A box of cells, and of the mask if there is one, converted `cells` cells at a time."""
+        for tile in tiles(arrays[0].shape, cells, whole):
+            yield self._block(shifted(tile, origin), *(array[tile] for array in arrays))
+
+    def _block(self, tile: Tile, cells: Array, mask: Array | None = None) -> Block:
         xp, place = namespace(cells), Place.of(cells)
         values = contiguous(xp.astype(cells, place.dtype(self.dtype), copy=False))
         observed = None
         if self.gaps:
             observed = ~xp.isnan(values)
             if mask is not None:
-                observed &= xp.astype(place.put(mask), xp.bool, copy=False)
+                observed &= _boolean(place.put(mask))
             values = xp.where(observed, values, 0.0)
         if self.scale is not None:
             scale = self.scale[tile[0]].reshape((-1,) + (1,) * (values.ndim - 1))
             values = values * upload(scale, values)
         return Block(values, observed, tile)
+
+
+def _boolean(mask: Array) -> Array:
+    xp = namespace(mask)
+    if mask.dtype == xp.bool:
+        return mask
+    observed = mask == 1
+    if not xp.all(observed | (mask == 0)):
+        raise ValueError("the mask must hold only True and False, or 1 and 0, not weights")
+    return observed

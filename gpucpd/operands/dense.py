@@ -15,7 +15,7 @@ LARGEST_BLOCK = 2**30
 _HOST_WORKSPACE, _DEVICE_WORKSPACE = 2**19, 2**25
 
 # Elementwise work on the host is fastest while its arrays stay in the cache.
-_CACHED_CELLS = 2**16
+_CACHED_CELLS = 2**17
 
 
 def block_cells(workspace: int, growth: float, like: Array) -> int:

@@ -6,25 +6,30 @@ chunk's device, and its results back to the host.
 
 import itertools
 import math
+import uuid
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpucpd.backend.arrays import Array
+from gpucpd.backend.arrays import Array, is_dask
 from gpucpd.backend.transfer import Host, Place, to_host
-from gpucpd.operands.blocks import Kernel, Piece, Tile, add_up, shifted, tiles
-from gpucpd.operands.conversion import Arrangement, Conversion
+from gpucpd.operands.blocks import Kernel, Piece, Term, add_up, shifted
+from gpucpd.operands.conversion import Arrangement, Conversion, unmasked
 from gpucpd.operands.dense import block_cells
 from gpucpd.operands.operand import Source
-from gpucpd.operands.streamed import BLOCKS_PER_WORKSPACE
+from gpucpd.operands.streamed import BLOCKS_IN_FLIGHT
 
 # A pass may move at most one part in this many of the tensor, where there is a choice.
 _TRAFFIC_RATIO = 25
 
-Terms = list[tuple[Tile, list[Piece]]]
+# A task's chunks must all be in memory at once, so a worker that spills needs several tasks.
+_CELLS_PER_TASK = 2**28
+
+# A vector for each cell of the other modes is not thin unless a mode is longer than this.
+_SHORT_MODE = 10
 
 
 class Chunk(NamedTuple):
@@ -41,33 +46,59 @@ class Chunked:
         import dask.array
 
         arrays = [data]
-        if mask is not None:
-            arrays.append(dask.array.asarray(mask).rechunk(data.chunks))
-        arrays = [array if arrangement.batched else array[None] for array in arrays]
-        self.shape, self.numblocks = arrays[0].shape, arrays[0].numblocks
+        if is_dask(mask):
+            arrays.append(mask.rechunk(data.chunks))
+        elif mask is not None:
+            arrays.append(dask.array.from_array(mask, data.chunks, name=False))
+        self.arrays = [array if arrangement.batched else array[None] for array in arrays]
+        self.shape, self.numblocks = self.arrays[0].shape, self.arrays[0].numblocks
 
         owner = getattr(dask.base.get_scheduler(collections=arrays), "__self__", None)
         self.client: Any = owner if hasattr(owner, "who_has") else None
-        handles = [self._handles(array) for array in arrays]
-        edges = [np.cumsum((0, *sizes)).tolist() for sizes in arrays[0].chunks]
-        boxes = itertools.product(*(itertools.pairwise(edge) for edge in edges))
-        self.chunks = [
-            Chunk(tuple(start for start, _ in box), chunk_handles)
-            for box, *chunk_handles in zip(boxes, *handles, strict=True)
-            if all(start < stop for start, stop in box)
-        ]
+        if self.client:
+            # The scheduler keeps the recipe of each chunk, and remakes those lost with a worker.
+            self.arrays = self.client.persist(self.arrays)
+        self.chunks = _chunks(self.arrays, _futures if self.client else _delayed)
 
-    def _handles(self, array: Any) -> list[Any]:
-        if self.client is None:
-            return list(array.to_delayed().ravel())
-        from dask.core import flatten
-        from distributed import futures_of, wait
+    def spanning(self, modes: Collection[int]) -> list[Chunk]:
+        """Chunks of about the same size that span these modes, to be made when computed."""
+        sides = ["auto"] + [-1 if n in modes else "auto" for n in range(len(self.shape) - 1)]
+        data, *masks = self.arrays
+        data = data.rechunk(sides, block_size_limit=math.prod(data.chunksize) * data.itemsize)
+        return _chunks([data, *(mask.rechunk(data.chunks) for mask in masks)], _delayed)
 
-        # The scheduler keeps the recipe of each chunk, and remakes those lost with a worker.
-        array = self.client.persist(array)
-        wait(array)
-        futures = {future.key: future for future in futures_of(array)}
-        return [futures[key] for key in flatten(array.__dask_keys__())]
+    def by_worker(self) -> dict[str | None, list[Chunk]]:
+        """The chunks that each worker holds; under None, those lost at this very moment."""
+        from distributed import wait
+
+        futures = [chunk.arrays[0] for chunk in self.chunks]
+        wait(futures)
+        holders, chunks = self.client.who_has(futures), defaultdict(list)
+        for chunk, future in zip(self.chunks, futures, strict=True):
+            chunks[min(holders.get(future.key) or (), default=None)].append(chunk)
+        return chunks
+
+
+def _chunks(arrays: list[Any], handles: Callable[[Any], Iterable[Any]]) -> list[Chunk]:
+    edges = [np.cumsum((0, *sizes)).tolist() for sizes in arrays[0].chunks]
+    boxes = itertools.product(*(itertools.pairwise(edge) for edge in edges))
+    return [
+        Chunk(tuple(start for start, _ in box), own)
+        for box, *own in zip(boxes, *map(handles, arrays), strict=True)
+        if all(start < stop for start, stop in box)
+    ]
+
+
+def _delayed(array: Any) -> list[Any]:
+    return list(array.to_delayed().ravel())
+
+
+def _futures(array: Any) -> list[Any]:
+    from dask.core import flatten
+    from distributed import futures_of
+
+    futures = {future.key: future for future in futures_of(array)}
+    return [futures[key] for key in flatten(array.__dask_keys__())]
 
 
 class Distributed(Source):
@@ -84,38 +115,46 @@ class Distributed(Source):
         return min(self.workspace, math.prod(self.shape) // (_TRAFFIC_RATIO * max(senders, 1)))
 
     def can_span(self, modes: Collection[int]) -> bool:
-        return all(self.chunked.numblocks[1 + mode] == 1 for mode in modes)
+        """Chunks are joined only to spare the client a vector of nearly the tensor's size."""
+        size = math.prod(self.shape[1 + mode] for mode in modes)
+        is_thin = size > _SHORT_MODE and math.prod(self.shape) // size <= self.workspace
+        return not (self._splits(modes) and is_thin)
+
+    def _splits(self, modes: Collection[int]) -> bool:
+        return any(self.chunked.numblocks[1 + mode] > 1 for mode in modes)
 
     def run(self, kernel: Kernel, growth: float, whole: Collection[int] = ()) -> list[Array]:
-        task = _Task(kernel, self.conversion, self.workspace, growth, tuple(whole))
-        if self.chunked.client:
-            return self._on_cluster(task)
         import dask
 
-        delayed = dask.delayed(partial(_terms, task), pure=False)
-        jobs = [delayed(chunk.origin, *chunk.arrays) for chunk in self.chunked.chunks]
-        return add_up(itertools.chain(*dask.compute(*jobs)), self.shape)
+        task = _Task(kernel, self.conversion, self.workspace, growth, tuple(whole))
+        if self.chunked.client and not self._splits(whole):
+            return self._on_cluster(task)
+        term = dask.delayed(partial(_chunk_term, task), name=f"term-{uuid.uuid4().hex}")
+        chunks = self.chunked.spanning(whole) if self._splits(whole) else self.chunked.chunks
+        terms = [term(chunk.origin, *chunk.arrays) for chunk in chunks]
+        if self.chunked.client:
+            return add_up(dask.compute(*terms), self.shape)
+        # One running sum, so that each chunk's result is dropped as soon as it is made.
+        total, add = None, dask.delayed(add_up)
+        for each in terms:
+            total = add([each], self.shape, total)
+        return list(dask.compute(total)[0])
 
     def _on_cluster(self, task: "_Task") -> list[Host]:
         """One task for each thread on its worker's own chunks, and one sum from each worker."""
-        client, chunks = self.chunked.client, self.chunked.chunks
-        holders, threads = client.who_has([chunk.arrays[0] for chunk in chunks]), client.nthreads()
-        by_worker: dict[str | None, list[Chunk]] = defaultdict(list)
-        for chunk in chunks:
-            by_worker[min(holders.get(chunk.arrays[0].key) or [None], key=str)].append(chunk)
-
-        sums = []
-        for worker, own in by_worker.items():
+        client, sums = self.chunked.client, []
+        threads, cells = client.nthreads(), math.prod(self.shape) / len(self.chunked.chunks)
+        for worker, own in self.chunked.by_worker().items():
             # The tie to the worker is loose, so that its death does not strand the task.
             tie = {"workers": [worker], "allow_other_workers": True} if worker else {}
             submit = partial(client.submit, pure=False, **tie)
-            count = min(threads.get(worker, 1), len(own))
+            count = max(threads.get(worker, 1), math.ceil(len(own) * cells / _CELLS_PER_TASK))
             parts = [
-                submit(partial(_total, task, self.shape, [c.origin for c in share]),
-                       [c.arrays for c in share])
-                for share in (own[thread::count] for thread in range(count))
-            ]  # fmt: skip
-            sums.append(parts[0] if count == 1 else submit(_add, parts))
+                submit(partial(_total, task, self.shape, origins), list(arrays))
+                for first in range(min(count, len(own)))
+                for origins, arrays in [zip(*own[first::count], strict=True)]
+            ]
+            sums.append(parts[0] if len(parts) == 1 else submit(_add, parts))
         return _add(client.gather(sums))
 
 
@@ -127,31 +166,32 @@ class _Task(NamedTuple):
     whole: tuple[int, ...]
 
 
-def _each_term(
-    task: _Task, origin: Sequence[int], arrays: Sequence[Array]
-) -> Iterator[tuple[Tile, list[Piece]]]:
-    if np.ma.isMaskedArray(arrays[0]):
-        arrays = [np.ma.filled(arrays[0].astype(task.conversion.dtype), np.nan), *arrays[1:]]
-    place = Place.of(arrays[0])
-    cells = block_cells(task.workspace, task.growth, arrays[0])
-    with place.current(), np.errstate(all="ignore"):
+def _chunk_term(task: _Task, origin: Sequence[int], *arrays: Array) -> Term:
+    """The kernel summed over one chunk, on the host."""
+    values, *masks = arrays
+    values, place = unmasked(values), Place.of(values)
+    cells = min(
+        block_cells(task.workspace, task.growth, values), task.workspace // BLOCKS_IN_FLIGHT
+    )
+    back, pieces = [-start for start in origin], list[Piece]()
+
+    def terms() -> Iterator[Term]:
         kernel = _moved(task.kernel, place)
-        for tile in tiles(
-            arrays[0].shape, min(cells, task.workspace // BLOCKS_PER_WORKSPACE), task.whole
-        ):
-            block = task.conversion.block(shifted(tile, origin), *(a[tile] for a in arrays))
-            yield block.tile, [Piece(to_host(p.array), p.follows) for p in kernel(block)]
+        for block in task.conversion.blocks([values, *masks], origin, cells, task.whole):
+            pieces[:] = kernel(block)
+            yield shifted(block.tile, back), pieces
 
-
-def _terms(task: _Task, origin: Sequence[int], *arrays: Array) -> Terms:
-    return list(_each_term(task, origin, arrays))
+    with place.current(), np.errstate(all="ignore"):
+        totals = add_up(terms(), values.shape)
+    tile = shifted(tuple(slice(0, size) for size in values.shape), origin)
+    return tile, [Piece(to_host(a), p.follows) for a, p in zip(totals, pieces, strict=True)]
 
 
 def _total(
-    task: _Task, shape: Sequence[int], origins: list[Sequence[int]], chunks: list[list[Array]]
+    task: _Task, shape: Sequence[int], origins: Sequence[Sequence[int]], chunks: list[list[Array]]
 ) -> list[Host]:
-    terms = map(partial(_each_term, task), origins, chunks)
-    return add_up(itertools.chain.from_iterable(terms), shape)
+    located = zip(origins, chunks, strict=True)
+    return add_up((_chunk_term(task, origin, *arrays) for origin, arrays in located), shape)
 
 
 def _add(totals: list[list[Host]]) -> list[Host]:

@@ -11,16 +11,17 @@ from gpucpd.operands.conversion import Arrangement, Conversion, working_dtype
 from gpucpd.operands.dense import Dense, default_workspace
 from gpucpd.operands.distributed import Chunked, Distributed
 from gpucpd.operands.operand import Source
-from gpucpd.operands.streamed import BLOCKS_PER_WORKSPACE, Streamed, chunk_shape
+from gpucpd.operands.streamed import BLOCKS_IN_FLIGHT, Streamed, chunk_shape
 
 DEFAULT_MEMORY_LIMIT = 10**9
 
 # The limit is shared equally by the blocks in flight (or a converted copy of a small tensor),
-# one partial result, the temporaries of one kernel, and the solver's own arrays.
+# one partial result, the temporaries of one kernel, and the solver's own arrays. A solver that
+# needs more than its share may take up to half, and chunks of a file are paid for first.
 _SHARES = 4
 
-# With smaller blocks Python would take longer than the arithmetic.
-_LEAST_BLOCK = 2**13
+# In bytes. With less, Python's own objects would be most of what a fit holds.
+_LEAST_SHARE = 100_000
 
 
 class Storage:
@@ -44,28 +45,36 @@ class Storage:
         self.cells = math.prod(data.shape)
         self.uploads = place.is_gpu and not (is_array(data) and Place.of(data) == place)
         self.limited = memory_limit is not None
-        self.limit = self._checked(memory_limit, solver_cells)
-        self.workspace = self.limit // (_SHARES * self.dtype.itemsize)
+        self.share = self._share(memory_limit, solver_cells * self.dtype.itemsize)
+        self.workspace = self.share // self.dtype.itemsize
         self.chunked = Chunked(data, mask, self.arrangement) if is_dask(data) else None
 
-    def _checked(self, limit: int | None, solver_cells: int) -> int:
-        needed = solver_cells * self.dtype.itemsize
-        if not self.place.is_gpu and needed > usable_memory():
+    def _share(self, limit: int | None, solver: int) -> int:
+        """The bytes of one share of the limit, given those that the solver needs."""
+        if not self.place.is_gpu and solver > usable_memory():
             raise ValueError(
-                f"this fit needs about {format_bytes(needed)} of working memory and the machine "
+                f"this fit needs about {format_bytes(solver)} of working memory and the machine "
                 f"has {format_bytes(usable_memory())}; lower the rank or the number of starts"
             )
-        chunk = 1 if is_dask(self.data) else math.prod(chunk_shape(self.data, self.arrangement))
-        block = min(max(chunk, _LEAST_BLOCK), self.cells)
-        least = _SHARES * max(needed, BLOCKS_PER_WORKSPACE * block * self.dtype.itemsize)
+        chunks = BLOCKS_IN_FLIGHT * self._chunk_bytes()
+        least = chunks + max(_SHARES * _LEAST_SHARE, solver + (_SHARES - 1) * _LEAST_SHARE)
+        least = max(least, chunks + 2 * solver)
         if limit is None:
-            return max(DEFAULT_MEMORY_LIMIT, least)
+            limit = max(min(DEFAULT_MEMORY_LIMIT, usable_memory() // 2), least + 2 * solver)
         if limit < least:
             raise ValueError(
                 f"memory_limit of {format_bytes(limit)} is too small for this fit; "
                 f"the least that would do is {format_bytes(least)}"
             )
-        return limit
+        return min((limit - chunks) // _SHARES, (limit - chunks - solver) // (_SHARES - 1))
+
+    def _chunk_bytes(self) -> int:
+        """The least that can be read at a time. Dask answers for its own chunks."""
+        if is_dask(self.data):
+            return 0
+        cells = math.prod(chunk_shape(self.data, self.arrangement))
+        arrays = (array for array in (self.data, self.mask) if array is not None)
+        return cells * sum(numpy_dtype(array).itemsize for array in arrays) if cells > 1 else 0
 
     def source(self, conversion: Conversion) -> Source:
         """The tensor as it is if that will do, else a converted copy if small, else a stream."""
@@ -87,4 +96,4 @@ class Storage:
         size = self.cells * (self.dtype.itemsize + conversion.gaps)
         if self.uploads and not self.limited:
             return 2 * size <= cuda.free_memory(self.place)
-        return _SHARES * size <= self.limit
+        return size <= self.share

@@ -3,18 +3,20 @@
 It serves files, host tensors that do not fit the GPU, and arrays too large to convert at once.
 """
 
+import itertools
 import math
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpucpd.backend import cuda
-from gpucpd.backend.arrays import Array, is_array, on_host
+from gpucpd.backend.arrays import Array, is_array, is_dask, on_host, storage_order
 from gpucpd.backend.transfer import Place, numpy_dtype, to_host
 from gpucpd.operands.blocks import Block, Kernel, Tile, add_up, least_extent, tiles
-from gpucpd.operands.conversion import Arrangement, Conversion
+from gpucpd.operands.conversion import Arrangement, Conversion, unmasked
 from gpucpd.operands.dense import Dense, block_cells
 from gpucpd.operands.mapped import Mapping
 from gpucpd.operands.operand import Source
@@ -22,14 +24,20 @@ from gpucpd.operands.operand import Source
 # Larger blocks gain nothing, and delay the overlap of reading with computing.
 _LARGEST_READ = 2**26
 
-# One block is in use, one is being read, and each may have a converted copy.
-BLOCKS_PER_WORKSPACE = 4
+# One block is in use, one is being read, and decoding or converting takes two more.
+BLOCKS_IN_FLIGHT = 4
+
+# Without a Gram matrix, Lanczos takes more passes than this for each vector.
+_MOST_REREADS = 64
 
 
 def chunk_shape(data: Any, arrangement: Arrangement) -> tuple[int, ...]:
-    """The units in which `data` is stored, or () if any box can be read at no extra cost."""
-    chunks = getattr(data, "chunks", None)
-    return arrangement.sizes(chunks) if isinstance(chunks, tuple | list) else ()
+    """The least box of the stack that can be read without waste."""
+    if isinstance(chunks := getattr(data, "chunks", None), tuple | list):
+        return arrangement.sizes(list(map(min, chunks, data.shape)))
+    # The members of a stack in Fortran order are interleaved, so they are read together.
+    interleaved = arrangement.batched and storage_order(data)[0] != 0
+    return (int(data.shape[0]) if interleaved else 1,) + (1,) * len(arrangement.layout)
 
 
 class Streamed(Source):
@@ -54,18 +62,20 @@ class Streamed(Source):
         self.workspace = workspace
         self.stored = self.mappings[0] is not None or not is_array(data)
         self.uploads = place.is_gpu and (self.stored or on_host(data))
+        self.block_cells = max(workspace // BLOCKS_IN_FLIGHT, 1)
         self.read_cells = max(
-            min(workspace // BLOCKS_PER_WORKSPACE, _LARGEST_READ // conversion.dtype.itemsize), 1
+            min(self.block_cells, _LARGEST_READ // conversion.dtype.itemsize),
+            math.prod(self.chunks),
         )
 
     def run(self, kernel: Kernel, growth: float, whole: Collection[int] = ()) -> list[Array]:
-        cells = block_cells(self.workspace, growth, self.like)
-        parts = (part for block in self._blocks(whole) for part in block.split(cells, whole))
-        return add_up(((part.tile, kernel(part)) for part in parts), self.shape)
+        blocks = self._blocks(block_cells(self.workspace, growth, self.like), whole)
+        # A `map`, unlike a loop, lets go of each block before it asks for the next.
+        return add_up(map(lambda block: (block.tile, kernel(block)), blocks), self.shape)  # noqa: C417
 
     def can_span(self, modes: Collection[int]) -> bool:
         least = math.prod(least_extent(self.shape, modes, self.chunks))
-        return least <= self.workspace // BLOCKS_PER_WORKSPACE
+        return least <= _MOST_REREADS * max(self.read_cells, self.block_cells)
 
     def hold(self, workspace: int) -> Dense:
         """Read and convert everything once, and keep it."""
@@ -74,7 +84,7 @@ class Streamed(Source):
         observed = (
             xp.empty(self.shape, dtype=xp.bool, device=device) if self.conversion.gaps else None
         )
-        for block in self._blocks(()):
+        for block in self._blocks(self.block_cells):
             values[block.tile] = block.values
             if observed is not None:
                 observed[block.tile] = block.observed
@@ -82,21 +92,32 @@ class Streamed(Source):
         held.bytes_read = self.bytes_read
         return held
 
-    def _blocks(self, whole: Collection[int]) -> Iterator[Block]:
-        plan = list(tiles(self.shape, self.read_cells, whole, self.chunks))
-        raw = self._released(_ahead(self._read, plan) if self.stored else map(self._read, plan))
+    def _blocks(self, cells: int, whole: Collection[int] = ()) -> Iterator[Block]:
+        """Converted blocks of at most `cells` cells, cut from reads that may be larger."""
+        plan = partial(tiles, self.shape, self.read_cells, whole, self._grain(whole))
+        reads = _ahead(self._read, plan()) if self.stored else map(self._read, plan())
         if self.uploads:
-            raw = cuda.feed([_uploadable(array) for array in arrays] for arrays in raw)
-        for arrays, tile in zip(raw, plan, strict=True):
-            yield self.conversion.block(tile, *arrays)
+            reads = cuda.feed(self._for_upload(reads))
+        convert = partial(self._converted, min(cells, self.block_cells), whole)
+        return itertools.chain.from_iterable(map(convert, reads, plan()))
+
+    def _grain(self, whole: Collection[int]) -> list[int]:
+        """The chunks, or parts of them if a row of chunks along `whole` would not fit."""
+        grain, room = list(self.chunks), max(self.read_cells, self.block_cells)
+        for axis in range(len(grain)):
+            excess = math.ceil(math.prod(least_extent(self.shape, whole, grain)) / room)
+            grain[axis] = max(grain[axis] // excess, 1)
+        return grain
 
     def _read(self, tile: Tile) -> list[Array]:
         index = self.arrangement.index(tile)
         try:
-            views = [self.arrangement.view(array[index]) for array in self.arrays]
+            arrays = [array[index] for array in self.arrays]
+            arrays[0] = unmasked(arrays[0])
+            views = [self.arrangement.view(to_host(a) if is_dask(a) else a) for a in arrays]
             views = [m.fetch(v) if m else v for m, v in zip(self.mappings, views, strict=True)]
         except Exception as error:
-            if not self.stored or isinstance(error, MemoryError):
+            if isinstance(error, MemoryError) or not (self.stored or isinstance(error, OSError)):
                 raise
             # Each storage library has its own exceptions for a damaged chunk.
             cells = ", ".join(f"{span.start}:{span.stop}" for span in index)
@@ -105,12 +126,22 @@ class Streamed(Source):
             self.bytes_read += views[0].nbytes
         return views
 
-    def _released(self, reads: Iterable[list[Array]]) -> Iterator[list[Array]]:
+    def _converted(
+        self, cells: int, whole: Collection[int], arrays: list[Array], tile: Tile
+    ) -> Iterator[Block]:
+        yield from self.conversion.blocks(arrays, [span.start for span in tile], cells, whole)
+        if not self.uploads:
+            self._release(arrays)
+
+    def _for_upload(self, reads: Iterator[list[Array]]) -> Iterator[list[Array]]:
         for views in reads:
-            yield views
-            for mapping, view in zip(self.mappings, views, strict=True):
-                if mapping:
-                    mapping.release(view)
+            yield [_uploadable(view) for view in views]
+            self._release(views)
+
+    def _release(self, views: list[Array]) -> None:
+        for mapping, view in zip(self.mappings, views, strict=True):
+            if mapping:
+                mapping.release(view)
 
 
 def _uploadable(array: Array) -> Array:
@@ -121,11 +152,11 @@ def _uploadable(array: Array) -> Array:
     return to_host(array).astype(dtype, copy=False)
 
 
-def _ahead(read: Callable[[Tile], list[Array]], plan: list[Tile]) -> Iterator[list[Array]]:
+def _ahead(read: Callable[[Tile], list[Array]], plan: Iterator[Tile]) -> Iterator[list[Array]]:
     """`map(read, plan)`, with each read made while the one before is in use."""
     with ThreadPoolExecutor(max_workers=1) as reader:
-        pending = reader.submit(read, plan[0])
-        for tile in plan[1:]:
+        pending = reader.submit(read, next(plan))
+        for tile in plan:
             ready = pending.result()
             pending = reader.submit(read, tile)
             yield ready

@@ -1,0 +1,44 @@
+"""A checksum of a tensor that is the same however it is stored, cut into blocks or scheduled.
+
+It is the contraction of the cells' bits with an odd number for each index of each mode. Sums
+modulo 2⁶⁴ are exact in any order, and a change to one 32-bit word always shows. Checkpoints
+store it, so it cannot change.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from gpucpd.backend.transfer import Host, to_host
+from gpucpd.operands.blocks import Block, Piece
+from gpucpd.operands.operand import ELEMENTWISE, Operand
+
+# The bits of a NaN, which no observed cell can have.
+_MISSING = 0xFFFFFFFF
+
+
+def fingerprint(operand: Operand) -> Host:
+    """One `uint64` for each member, in one pass."""
+    return operand.source.run(partial(_checksum, operand.layout), ELEMENTWISE)[0]
+
+
+def _checksum(layout: Sequence[int], block: Block) -> list[Piece]:
+    values = to_host(block.values)
+    spans = block.tile[1:] or [slice(0, size) for size in values.shape[1:]]
+    little_endian = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
+    words = little_endian[..., None].view("<u4").astype(np.uint64)
+    if block.observed is not None:
+        words[~to_host(block.observed)] = _MISSING
+    sums = words @ _multipliers(len(layout), slice(0, words.shape[-1]))
+    for mode, span in reversed(list(zip(layout, spans, strict=True))):
+        sums = sums @ _multipliers(mode, span)
+    return [Piece(sums)]
+
+
+def _multipliers(mode: int, span: slice) -> Host:
+    """Odd numbers without pattern, from the output function of SplitMix64."""
+    z = np.arange(span.start, span.stop, dtype=np.uint64) + ((mode + 1) << 48)
+    z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9
+    z = (z ^ (z >> 27)) * 0x94D049BB133111EB
+    return z ^ (z >> 31) | 1
