@@ -14,7 +14,7 @@ from gpucpd.analysis.matching import congruences
 from gpucpd.analysis.models import unit_model
 from gpucpd.analysis.suggestion import Data, Row, suggest
 from gpucpd.api import checks
-from gpucpd.api.default import _check_coverage, _constrain, _solve
+from gpucpd.api.default import check_coverage, constrain, solve
 from gpucpd.api.inputs import read_tensor
 from gpucpd.api.job import Job, Usage
 from gpucpd.backend.arrays import epsilon
@@ -27,7 +27,8 @@ from gpucpd.solvers.monitor import Monitor
 MOST_RANKS = 1000
 
 # Enough to compare ranks. Fits above the right one would crawl on for long, to no purpose.
-_TOLERANCE, _MAX_ITERATIONS = 1e-5, 500
+_TOLERANCE = 1e-5
+_FIRST_FIT_ITERATIONS, _RANDOM_FIT_ITERATIONS = 400, 150
 
 
 @dataclass(frozen=True)
@@ -114,11 +115,11 @@ def scan_ranks(
         device=device,
         memory_limit=memory_limit,
     )
-    _constrain(job, nonneg, ())
+    constrain(job, nonneg, ())
     rng, rows = job.rng, []
     with ExitStack() as stack:
         operand = stack.enter_context(job.running(gaps=True))
-        _check_coverage(job)
+        check_coverage(job)
         steps: Iterable[int] = ranks
         if checks.flag(progress, "progress"):
             from tqdm import tqdm
@@ -143,8 +144,9 @@ def _checked_ranks(ranks: Any) -> list[int]:
 
 def _fit(job: Job, rank: int, rng: np.random.Generator, at_random: bool) -> Fit:
     """What `cpd` does, on the operand that is already open, and without its warnings."""
-    job.rank, job.rng, job.at_random, job.monitor = rank, rng, at_random, Monitor(_MAX_ITERATIONS)
-    return _solve(job, None)
+    job.rank, job.rng, job.at_random = rank, rng, at_random
+    job.monitor = Monitor(_RANDOM_FIT_ITERATIONS if at_random else _FIRST_FIT_ITERATIONS)
+    return solve(job, None)
 
 
 def _judged(job: Job, fits: list[Fit]) -> Row:

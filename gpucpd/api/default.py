@@ -118,17 +118,17 @@ def cpd(
         callback=callback,
         progress=progress,
     )
-    _constrain(job, nonneg, fixed_modes)
+    constrain(job, nonneg, fixed_modes)
     file = None if checkpoint is None else Checkpoint(checkpoint, job)
     with job.running(MAX_ITERATIONS, gaps=True, observers=[file.observe] if file else []):
-        _check_coverage(job)
-        fit = _without_unobserved_rows(job, _solve(job, file.resume() if file else None))
+        check_coverage(job)
+        fit = _without_unobserved_rows(job, solve(job, file.resume() if file else None))
         if file:
             file.save(fit)
         return job.result(fit)
 
 
-def _solve(job: Job, saved: Saved | None) -> Fit:
+def solve(job: Job, saved: Saved | None) -> Fit:
     tol = default_tolerance(job.operand) if job.tol is None else job.tol
     strategy = Strategy(
         job.operand, job.rank, tol, job.monitor, job.rng, job.n_starts, job.nonneg, job.fixed
@@ -141,7 +141,7 @@ def _solve(job: Job, saved: Saved | None) -> Fit:
     return strategy.from_scratch(job.at_random, saved.factors if saved else None)
 
 
-def _constrain(job: Job, nonneg: Any, fixed_modes: Any) -> None:
+def constrain(job: Job, nonneg: Any, fixed_modes: Any) -> None:
     """Check `nonneg` and `fixed_modes` against each other and the problem, and set them."""
     order = len(job.tensor.shape)
     if isinstance(nonneg, bool | np.bool_):
@@ -166,7 +166,7 @@ def _constrain(job: Job, nonneg: Any, fixed_modes: Any) -> None:
             )
 
 
-def _check_coverage(job: Job) -> None:
+def check_coverage(job: Job) -> None:
     if job.counts and not job.counts[0].any():
         raise ValueError("every cell of the tensor is missing")
     for mode, counts in enumerate(job.counts):

@@ -26,8 +26,8 @@ from gpucpd.operands.operand import Operand
 from gpucpd.operands.storage import Storage
 from gpucpd.operands.survey import survey
 from gpucpd.solvers.fit import STATUSES, Fit
+from gpucpd.solvers.gauss_newton import ARRAYS_PER_START
 from gpucpd.solvers.monitor import Monitor, Observer
-from gpucpd.solvers.search import ARRAYS_PER_START
 
 # From a warning in `Job.result`, past the entry function, to its caller.
 _CALLER = 3

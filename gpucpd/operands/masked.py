@@ -4,7 +4,7 @@ from collections.abc import Collection
 from functools import partial
 from typing import Self
 
-from gpucpd.backend.arrays import Array, conj, namespace
+from gpucpd.backend.arrays import Array, conj, namespace, tiny
 from gpucpd.backend.transfer import Host, upload
 from gpucpd.model.algebra import Factors, balanced_cut, dense, kronecker_rows, replaced
 from gpucpd.operands import kernels
@@ -50,22 +50,26 @@ class Masked(Operand):
         return self._by_mode([product.mT for product in products])
 
     def filled(self, factors: Factors) -> Operand:
-        """The complete tensor that takes its missing cells from a model with one start."""
-        source = _Filled(self.source, self._model_rows(factors))
-        (energy,) = source.run(kernels.energy, 1)
+        """An estimate of the complete tensor: a model with one start, plus its residual.
+
+        The residual is zero in the gaps, and is enlarged elsewhere to make up for them.
+        """
+        boost = 1 / (self.share + tiny(self.like) ** 0.25)
+        source = _Filled(self.source, self._model_rows(factors), boost)
+        (energy,) = source.run(kernels.energy, ELEMENTWISE)
         return Operand(source, self.layout, self.norm, self._scaled(energy, -2)[:, None])
 
 
 class _Filled(Source):
-    def __init__(self, source: Source, model: Rows) -> None:
-        self.source, self.model = source, model
+    def __init__(self, source: Source, model: Rows, boost: Array) -> None:
+        self.source, self.model, self.boost = source, model, boost
         self.shape, self.like, self.workspace = source.shape, source.like, source.workspace
         self.sequential = True
 
     def run(self, kernel: Kernel, growth: float, whole: Collection[int] = ()) -> list[Array]:
         # Half of ELEMENTWISE keeps blocks larger than the cache, which the kernel's GEMM needs.
         growth = max(growth, ELEMENTWISE / 2)
-        return self.source.run(partial(_on_filled, kernel, self.model), growth, whole)
+        return self.source.run(partial(_on_filled, kernel, self.model, self.boost), growth, whole)
 
     @property
     def largest_partial(self) -> int:
@@ -75,10 +79,13 @@ class _Filled(Source):
         return self.source.can_span(modes)
 
 
-def _on_filled(kernel: Kernel, model: Rows, block: Block) -> list[Piece]:
-    guess = dense([row.mT for row in block.rows(model)])[:, 0, ...]
-    values = namespace(guess).where(block.observed, block.values, guess)
-    return kernel(Block(values, None, block.tile))
+def _on_filled(kernel: Kernel, model: Rows, boost: Array, block: Block) -> list[Piece]:
+    xp, values = namespace(boost), dense([row.mT for row in block.rows(model)])
+    boost = boost[block.tile[0], ...] if block.tile else boost
+    residual = kernels.observed_part(block.values[:, None, ...] - values, block)
+    residual *= xp.reshape(boost, (-1,) + (1,) * block.values.ndim)
+    values += residual
+    return kernel(Block(values[:, 0, ...], None, block.tile))
 
 
 def _gradient(rows: Rows, scaled_rows: Rows, block: Block) -> list[Piece]:

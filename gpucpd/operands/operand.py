@@ -104,6 +104,11 @@ class Operand:
     def members(self) -> int:
         return self.source.shape[0]
 
+    @property
+    def is_small(self) -> bool:
+        """Whether a copy of the whole stack fits the workspace."""
+        return self.members * self.cells <= self.source.workspace
+
     def take(self, members: Host) -> Self | None:
         """Some of the members, if they can be had cheaply."""
         if (source := self.source.take(members)) is None:
@@ -205,7 +210,7 @@ class Operand:
         return xp.sqrt(at_least(self.energy + xp.sum(terms, axis=-1), 0.0))
 
     def descent(self, factors: Factors, direct: bool) -> tuple[Factors, Array]:
-        """Minus the gradient of half the squared error, and the error; by `distance` if `direct`."""
+        """Minus the gradient of half the squared error, and the error, `direct` or expanded."""
         products, grams = self.mttkrps(factors), [gram(factor) for factor in factors]
         descent = [
             product - factor @ hadamard_except(grams, mode)

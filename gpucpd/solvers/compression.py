@@ -8,7 +8,7 @@ import numpy as np
 
 from gpucpd.backend.arrays import Array, adjoint, at_least, contiguous, epsilon, namespace
 from gpucpd.backend.sampling import gaussian
-from gpucpd.backend.transfer import to_host
+from gpucpd.backend.transfer import Host, to_host
 from gpucpd.linalg.small import leading_subspace, orthonormal
 from gpucpd.model.algebra import Factors
 from gpucpd.operands import products
@@ -23,6 +23,8 @@ _LEAST_CELLS = 2**14
 
 # The core must be this many times smaller than the tensor to repay its making.
 _LEAST_GAIN = 3
+
+_NEGLIGIBLE_RESIDUAL = 4e-4
 
 
 class Compressed(NamedTuple):
@@ -97,11 +99,15 @@ def _power_iteration(operand: Operand, mode: int, start: Array) -> Array:
 
 def _truncate(values: Array, mode: int, start: Array) -> tuple[Array, Array]:
     """The leading subspace of one mode of a small array, and the array's coordinates in it."""
-    xp, matrix = namespace(values), products.unfold(values, [mode])
+    matrix = products.unfold(values, [mode])
     basis = leading_subspace(matrix, start, steps=2)
-    rest = [size for n, size in enumerate(values.shape[1:]) if n != mode]
-    coordinates = xp.reshape(adjoint(basis) @ matrix, (values.shape[0], basis.shape[2], *rest))
-    return basis, xp.moveaxis(coordinates, 1, 1 + mode)
+    return basis, fold(adjoint(basis) @ matrix, mode, values.shape)
+
+
+def fold(matrices: Array, mode: int, shape: Sequence[int]) -> Array:
+    """Undo the unfolding of a stack of this shape, whose `mode` may have changed its length."""
+    xp, rest = namespace(matrices), [size for n, size in enumerate(shape[1:]) if n != mode]
+    return xp.moveaxis(xp.reshape(matrices, (*matrices.shape[:2], *rest)), 1, 1 + mode)
 
 
 def _core_operand(operand: Operand, core: Array, bases: Mapping[int, Array]) -> Operand:
@@ -111,3 +117,20 @@ def _core_operand(operand: Operand, core: Array, bases: Mapping[int, Array]) -> 
     if to_host(lost).min() < math.sqrt(epsilon(core)):  # the difference is mostly rounding
         lost = operand.squared_tucker_distance(core, bases)[:, None]
     return Operand(Dense(core), range(len(operand.shape)), None, operand.energy, lost)
+
+
+def noise_floor(operand: Operand, compressed: Compressed, rank: int) -> Host:
+    """The error at which the core's residual is no more than the noise that the core holds.
+
+    What the compression lost measures the noise. A spare direction of a basis holds more of it
+    than its share, having been chosen for that: the top of a random matrix's spectrum.
+    """
+    core = compressed.core
+    held = core.cells + sum(
+        max(width - rank, 0) * (size + 2 * math.sqrt(size * core.cells / width))
+        for size, width in zip(operand.shape, core.shape, strict=True)
+        if width < size
+    )
+    # Whatever the noise, no start can gain more than the core's residual.
+    share = max(held / (operand.cells - core.cells), _NEGLIGIBLE_RESIDUAL)
+    return np.asarray(np.sqrt(to_host(core.lost)[:, 0].astype(float) * (1 + share)))

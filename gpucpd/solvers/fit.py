@@ -44,6 +44,9 @@ class Fit(NamedTuple):
             np.where(chosen, self.status, other.status),
         )
 
+    def with_status(self, status: int) -> "Fit":
+        return self._replace(status=np.full_like(self.status, status))
+
     def or_better(self, other: "Fit | None") -> "Fit":
         return self if other is None else other.where(other.error < self.error, self)
 

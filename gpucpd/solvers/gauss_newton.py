@@ -18,8 +18,11 @@ from gpucpd.solvers.normal_equations import Gramian, flat, solve_iteratively, st
 _DENSE_UNKNOWNS = 110
 _CG_STEPS = 15
 
-COLD, WARM = 1e-1, 1e-4
-"""First dampings, relative to the curvature, for a rough start and for one near an optimum."""
+FAR, NEAR, SETTLED = 1.0, 1e-2, 1e-4
+"""First dampings, relative to the curvature: for a random start, a good one, and a fitted one."""
+
+ARRAYS_PER_START = 16
+"""Gauss-Newton keeps about this many arrays of the size of the padded factors."""
 
 
 class Curvature(NamedTuple):

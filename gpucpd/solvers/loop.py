@@ -30,8 +30,6 @@ class State(Protocol):
     @property
     def error(self) -> Array: ...
 
-    def _replace(self, **fields: Any) -> Any: ...
-
 
 S = TypeVar("S", bound=State)
 
@@ -115,7 +113,7 @@ def iterate(
             state = state._replace(error=work.operand.distance(state.factors))
             reading[0] = to_host(state.error)
 
-        took_part = judge.running.any(axis=1)
+        took_part = np.asarray(judge.running.any(axis=1))
         kept = judge.weigh(work.members, *reading)
         work = work._replace(state=state, factors=choose(kept, state.factors, work.factors))
         latest = judge.last.min(axis=1)

@@ -1,120 +1,112 @@
 """Looking for the best of the local minima: fused starts, and exchanges by deflation."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from gpucpd.backend.arrays import epsilon, namespace, real
-from gpucpd.backend.sampling import fork
 from gpucpd.backend.transfer import Host, to_host
 from gpucpd.model.algebra import Factors, overlaps, unique_energy
 from gpucpd.operands.masked import Masked
 from gpucpd.operands.operand import Operand
 from gpucpd.solvers import starts
-from gpucpd.solvers.fit import Fit
-from gpucpd.solvers.gauss_newton import GaussNewton
+from gpucpd.solvers.fit import CONVERGED, Fit
+from gpucpd.solvers.gauss_newton import ARRAYS_PER_START, FAR, NEAR, GaussNewton
 from gpucpd.solvers.loop import Stop, iterate
 from gpucpd.solvers.monitor import Monitor
 
-_ROUND_ITERATIONS = 100
+_ROUND_ITERATIONS = 60
 _MOST_ROUNDS = 8
+_STARTS_PER_ROUND = 4
 
-# Two errors this close, relatively, are the same minimum as far as a user can tell.
-_SAME = 1e-4
+# Rounds go on while they lower the error by this share.
+_GAIN = 1e-3
 
-# Multiplications that take about as long as the Python of one step, and so are nearly free.
-_FREE_WORK = 2**20
-
-# Gauss-Newton keeps about this many arrays of the size of the padded factors.
-ARRAYS_PER_START = 16
-
-
-def affordable_starts(operand: Operand, rank: int) -> int:
-    """How many starts, up to 4, can share each step at little extra cost."""
-    unknowns = len(operand.shape) * max(operand.shape) * rank
-    work = operand.cells * rank * (8 if isinstance(operand, Masked) else 1) + 16 * unknowns * rank
-    room = 4 * operand.source.workspace // (operand.members * unknowns * ARRAYS_PER_START)
-    return max(min(int(_FREE_WORK // work), room, 4), 1)
+# Multiplications in a step of one start: below the first, rounds may fail a few times before the
+# search ends; above the second, a round has a single start.
+_TRIVIAL_WORK, _HEAVY_WORK = 2**17, 2**23
 
 
-@dataclass
+@dataclass(frozen=True)
 class Search:
     """Rounds of starts on one operand. Each member of a stack takes only the rounds it needs."""
 
     operand: Operand
-    solver: GaussNewton
+    newton: Callable[[float], GaussNewton]
+    """The solver, given its first damping."""
+    admit: Callable[[Factors], Factors]
+    """Takes a start into the allowed set."""
     tol: float
     monitor: Monitor
     rng: np.random.Generator
     goal: Host | float = 0.0
     """An error that no other start could usefully beat."""
-    admit: Callable[[Factors], Factors] = field(default=lambda factors: factors)
-    """Takes a start into the allowed set."""
 
-    def __post_init__(self) -> None:
-        exact = 100 * epsilon(self.operand.like)
-        self.enough = np.broadcast_to(np.maximum(self.goal, exact), self.operand.members)
-        self.rng = fork(self.rng)
-
-    def run(self, first: Factors, count: int | None = None) -> Fit:
+    def run(self, first: Factors, count: int, informed: bool) -> Fit:
         """The best fit from `first`, random starts up to `count` in all, and later rounds."""
-        rank = first[0].shape[-1]
-        count = count or affordable_starts(self.operand, rank)
-        fit = self._round(starts.topped_up(self.operand, first, count, self.rng))
-        best = fit.best()
-        votes = _votes(fit, best)
-        return self.improve(best, best.error[:, 0] > self.enough, votes >= min(count, 2))
+        alone = informed and count <= first[0].shape[1]
+        first = starts.topped_up(self.operand, first, count, self.rng)
+        best = self._round(first, NEAR if alone else FAR).best()
+        return self.improve(best, np.ones(self.operand.members, bool))
 
-    def improve(self, best: Fit, doubtful: Host, confirmed: Host) -> Fit:
-        """Try further rounds on the doubtful members.
+    def improve(self, best: Fit, doubtful: Host) -> Fit:
+        """Try more rounds on the doubtful members, for as long as doubt remains and rounds pay.
 
-        A member is left alone once its minimum is confirmed by a second start and the residual
-        offers nothing better than a component it has, or once rounds have stopped paying.
+        A round puts the residual's rank-1 approximation in place of the least needed component,
+        beside random starts if they are affordable.
         """
         rank = best.factors[0].shape[-1]
-        count = affordable_starts(self.operand, rank)
+        count, patience = self._effort(rank)
         failures = np.zeros(len(doubtful), int)
         for _ in range(_MOST_ROUNDS):
+            doubtful = doubtful & (best.error[:, 0] > self._enough()) & (failures < patience)
             if not (doubtful.any() and self.monitor.remaining):
                 break
             newcomer = starts.missing_component(self._completed(best.factors), best.factors)
-            doubtful = doubtful & (~confirmed | _worth_exchanging(best.factors, newcomer))
-            if not doubtful.any():
+            if not (doubtful := doubtful & self._is_suspect(best, newcomer)).any():
                 break
-            exchanged = starts.exchanges(best.factors, newcomer, (count + 1) // 2)
-            fit = self._round(
-                starts.topped_up(self.operand, exchanged, count, self.rng), doubtful, best
-            )
-            improved = fit.error.min(axis=1) < (1 - _SAME) * best.error[:, 0]
-            best = fit.best().or_better(best)
-            confirmed = _votes(fit, best) + ~improved * (1 + confirmed) >= min(count, 2)
-            failures = np.where(improved, 0, failures + 1)
-            doubtful &= (best.error[:, 0] > self.enough) & (failures < min(count, 3))
+            exchanged = starts.exchanged(best.factors, newcomer)
+            candidates = starts.topped_up(self.operand, exchanged, count, self.rng)
+            fit = self._round(candidates, FAR if count > 1 else NEAR, doubtful, best).best()
+            failures = np.where((fit.error < (1 - _GAIN) * best.error)[:, 0], 0, failures + 1)
+            best = fit.or_better(best)
         return best
 
-    def _round(self, factors: Factors, active: Host | None = None, rival: Fit | None = None) -> Fit:
-        stop = Stop(self.tol, _ROUND_ITERATIONS, goal=self.enough)
+    def _round(
+        self, factors: Factors, damping: float, active: Host | None = None, rival: Fit | None = None
+    ) -> Fit:
+        stop = Stop(self.tol, _ROUND_ITERATIONS, goal=self._enough())
+        solver, factors = self.newton(damping), self.admit(factors)
         return iterate(
-            self.solver,
-            self.operand,
-            self.admit(factors),
-            stop,
-            self.monitor,
-            active=active,
-            rival=rival,
+            solver, self.operand, factors, stop, self.monitor, active=active, rival=rival
         )
+
+    def _enough(self) -> Host:
+        exact = 32 * epsilon(self.operand.like)
+        return np.broadcast_to(np.maximum(self.goal, exact), self.operand.members)
+
+    def _effort(self, rank: int) -> tuple[int, int]:
+        """The starts in a round, and the fruitless rounds in a row that end the search."""
+        operand = self.operand
+        unknowns = len(operand.shape) * max(operand.shape) * rank
+        work = rank * (operand.cells * (8 if isinstance(operand, Masked) else 1) + 16 * unknowns)
+        room = 4 * operand.source.workspace // (operand.members * unknowns * ARRAYS_PER_START)
+        count = 1 if work > _HEAVY_WORK else max(min(room, _STARTS_PER_ROUND), 1)
+        # A core's minima only approximate the tensor's, and repay less persistence.
+        return count, 3 if work <= _TRIVIAL_WORK and operand.lost is None else 1
+
+    def _is_suspect(self, best: Fit, newcomer: Factors) -> Host:
+        """Whether a fit is unsettled, or its residual nearly rivals its least needed component.
+
+        With hardly more cells than unknowns even a wrong fit leaves little, so all are suspect.
+        """
+        operand, rank = self.operand, best.factors[0].shape[-1]
+        least = namespace(operand.like).min(unique_energy(best.factors), axis=-1)
+        rivalled = to_host(real(overlaps(newcomer))[..., 0, 0] > least / 4)[:, 0]
+        share = to_host(operand.share)[:, 0] if isinstance(operand, Masked) else 1
+        scant = operand.lost is None and share * operand.cells < 4 * rank * sum(operand.shape)
+        return np.asarray(rivalled | scant | (best.status[:, 0] != CONVERGED))
 
     def _completed(self, factors: Factors) -> Operand:
         return self.operand.filled(factors) if isinstance(self.operand, Masked) else self.operand
-
-
-def _votes(fit: Fit, best: Fit) -> Host:
-    """How many starts reached the best error."""
-    return np.asarray((fit.error <= (1 + _SAME) * best.error).sum(axis=1))
-
-
-def _worth_exchanging(factors: Factors, newcomer: Factors) -> Host:
-    """Whether the newcomer explains nearly as much as the least needed component."""
-    least = namespace(factors[0]).min(unique_energy(factors), axis=-1)
-    return to_host(real(overlaps(newcomer))[..., 0, 0] > 0.25 * least)[:, 0]

@@ -1,4 +1,4 @@
-"""Starting points: random, by deflation, and by exchanging one component of a fit."""
+"""Starting points: random, or made from a fit by an exchange or by clipping."""
 
 from collections.abc import Collection
 
@@ -18,7 +18,6 @@ from gpucpd.operands.operand import Operand
 from gpucpd.operands.residual import Residual
 from gpucpd.rank1.power import power_step
 from gpucpd.rank1.seroap import seroap
-from gpucpd.solvers.dcpd import DeflationState, by_seroap, deflate, zero_model
 
 
 def random_starts(operand: Operand, rank: int, count: int, rng: np.random.Generator) -> Factors:
@@ -29,24 +28,17 @@ def random_starts(operand: Operand, rank: int, count: int, rng: np.random.Genera
     return [xp.broadcast_to(f, (operand.members, *f.shape[-3:])) for f in scaled]
 
 
-def deflation_start(operand: Operand, rank: int) -> Factors:
-    """The first sweep of DCPD with SeROAP."""
-    zero = zero_model(operand, rank)
-    return deflate(operand, DeflationState(zero, dict(enumerate(zero))), by_seroap).factors
-
-
 def missing_component(operand: Operand, factors: Factors) -> Factors:
     """A rank-1 approximation of what a model leaves unexplained."""
     residual = Residual(operand, factors)
     return power_step(residual, seroap(residual))
 
 
-def exchanges(factors: Factors, newcomer: Factors, count: int) -> Factors:
-    """`count` starts: the k-th has `newcomer` in place of the k-th least needed component."""
+def exchanged(factors: Factors, newcomer: Factors) -> Factors:
+    """The model with `newcomer` in place of its least needed component."""
     xp, energy = namespace(factors[0]), unique_energy(factors)
-    leaving = xp.argsort(energy[:, 0, :], axis=-1)[:, :count, None, None]
     columns = xp.arange(energy.shape[-1], device=device_of(energy))
-    return with_component(factors, columns == leaving, newcomer)
+    return with_component(factors, columns == xp.argmin(energy, axis=-1)[..., None, None], newcomer)
 
 
 def joined(*starts: Factors) -> Factors:
@@ -60,7 +52,7 @@ def topped_up(operand: Operand, factors: Factors, count: int, rng: np.random.Gen
     return (
         joined(factors, random_starts(operand, rank, count - have, rng))
         if have < count
-        else factors
+        else list(factors)
     )
 
 
