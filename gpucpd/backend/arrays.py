@@ -11,7 +11,8 @@ Array: TypeAlias = Any
 DType: TypeAlias = Any
 Namespace: TypeAlias = Any
 
-# Single-precision BLAS sums lose digits over longer runs than this.
+# Over longer runs single-precision sums lose digits, and a GPU would give a whole run to one
+# block of threads.
 _DOT_LENGTH = 4096
 
 
@@ -83,14 +84,13 @@ def at_least(x: Array, floor: float) -> Array:
 
 def sum_squares(x: Array) -> Array:
     """Σ|x|² along the last axis, with no temporary of the size of `x`."""
-    if not on_host(x):
-        return namespace(x).linalg.vector_norm(x, axis=-1) ** 2
-    length = x.shape[-1]
-    if length <= _DOT_LENGTH or epsilon(x) < 1e-10:
-        return np.vecdot(x, x).real
+    xp, length = namespace(x), x.shape[-1]
+    if length <= _DOT_LENGTH or (on_host(x) and epsilon(x) < 1e-10):
+        return np.vecdot(x, x).real if on_host(x) else xp.linalg.vector_norm(x, axis=-1) ** 2
     whole = length - length % _DOT_LENGTH
-    runs = x[..., :whole].reshape(*x.shape[:-1], -1, _DOT_LENGTH)
-    return np.vecdot(runs, runs).real.sum(axis=-1) + sum_squares(x[..., whole:])
+    runs = xp.reshape(x[..., :whole], (*x.shape[:-1], -1, _DOT_LENGTH))
+    total = xp.sum(sum_squares(runs), axis=-1)
+    return total + sum_squares(x[..., whole:]) if whole < length else total
 
 
 def storage_order(x: Array) -> tuple[int, ...]:
@@ -116,6 +116,11 @@ def contiguous(x: Array) -> Array:
     if is_contiguous(x):
         return x
     return x.contiguous() if compat.is_torch_array(x) else x.copy(order="C")
+
+
+def packed(x: Array) -> Array:
+    """`x` made ready for many products: CuPy copies a stack not in C order for each one."""
+    return x if on_host(x) else contiguous(x)
 
 
 def detached(x: Array) -> Array:

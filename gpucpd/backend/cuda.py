@@ -83,7 +83,7 @@ class _Slot:
         self.uploaded = cupy.cuda.Event(disable_timing=True)
         self.consumed = cupy.cuda.Event(disable_timing=True)
         # The pool may have handed out memory that queued work still uses.
-        self.consumed.record()
+        self.consumed.record(cupy.cuda.get_current_stream())
 
 
 def _views(buffer: Array, arrays: list[Host], starts: list[int]) -> list[Array]:

@@ -51,7 +51,7 @@ class Place(NamedTuple):
         if self.is_host:
             return host
         # PyTorch refuses negative strides and warns of read-only arrays.
-        return self.xp.asarray(np.require(host, requirements="CW"), device=self.device)
+        return self.xp.asarray(np.require(host, requirements=["C", "W"]), device=self.device)
 
     def current(self) -> AbstractContextManager[Any]:
         """A context in which new arrays land here: CuPy works on its current device only."""
@@ -70,6 +70,8 @@ def to_host(x: Array) -> Host:
     if compat.is_cupy_array(x):
         return np.asarray(x.get(order="A"))
     if compat.is_torch_array(x):
+        if x.is_floating_point() and x.itemsize < 4 and x.dtype != namespace(x).float16:
+            x = x.float()  # NumPy has no bfloat16
         return np.asarray(x.numpy(force=True))
     if compat.is_array_api_strict_namespace(namespace(x)):
         x = x.to_device(namespace(x).Device("CPU_DEVICE"))

@@ -1,20 +1,25 @@
 """Dominant eigenvectors and singular vectors by truncated Lanczos.
 
-Vectors lie along the last axis, and all leading axes are independent problems.
+Vectors lie along the last axis, and all leading axes are independent problems. Each step is some
+twenty launches on a device, so there a matrix of modest size is first raised to a power.
 """
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from gpucpd.backend.arrays import (
     Array,
     adjoint,
+    at_least,
     conj,
     device_of,
     epsilon,
+    identity,
     namespace,
     on_host,
+    packed,
     real,
     tiny,
     zeros,
@@ -26,6 +31,9 @@ EIGH_SIZE = 64
 
 _STEPS_BETWEEN_LOOKS = 8
 
+# On a device, squaring a matrix up to this size should cost less than the steps that it saves.
+_SQUARING_SIZE = 512
+
 
 class Hermitian(NamedTuple):
     """A positive semidefinite matrix known by its products with vectors."""
@@ -35,6 +43,8 @@ class Hermitian(NamedTuple):
     """The zero vectors of its space, which carry the shape, type and device."""
     rank: int
     """An upper bound."""
+    power: int = 1
+    """The power to which it has been raised, which widens its gaps."""
 
 
 def times(matrix: Array, vector: Array) -> Array:
@@ -50,8 +60,10 @@ def dominant_eigenvector(
     size = matrix.shape[-1]
     if size <= EIGH_SIZE:
         return eigh(matrix)[1][..., -1]
-    origin = zeros(matrix.shape[:-1], matrix)
-    return lanczos(Hermitian(lambda v: times(matrix, v), origin, size), start, steps)
+    origin, power = zeros(matrix.shape[:-1], matrix), 1
+    if _worth_squaring(matrix, size, steps):
+        matrix, power = _eighth_power(_eighth_power(_lowered(matrix))), 64
+    return lanczos(Hermitian(partial(times, matrix), origin, size, power), start, steps)
 
 
 def dominant_pair(
@@ -61,10 +73,12 @@ def dominant_pair(
 
     `start` is a guess at `u`; however few the steps, the result is no worse than it.
     """
-    rows, columns = matrix.shape[-2:]
-    if rows <= min(columns, EIGH_SIZE):
-        u = dominant_eigenvector(matrix @ adjoint(matrix))
-    elif columns <= EIGH_SIZE:
+    matrix, (rows, columns) = packed(matrix), matrix.shape[-2:]
+    shorter = min(rows, columns)
+    explicit = shorter <= EIGH_SIZE or _worth_squaring(matrix, shorter, steps)
+    if explicit and rows <= columns:
+        u = dominant_eigenvector(matrix @ adjoint(matrix), start)
+    elif explicit:
         u = unit(times(matrix, dominant_eigenvector(adjoint(matrix) @ matrix)))
     else:
 
@@ -72,13 +86,36 @@ def dominant_pair(
             return (matrix @ adjoint(conj(v)[..., None, :] @ matrix))[..., 0]
 
         origin = zeros(matrix.shape[:-1], matrix)
-        u = lanczos(Hermitian(gram_times, origin, min(rows, columns)), start, steps)
+        u = lanczos(Hermitian(gram_times, origin, shorter), start, steps)
     return u, (conj(u)[..., None, :] @ matrix)[..., 0, :]
 
 
-def default_steps(size: int) -> int:
-    """Enough for the hardest common case, the edge of a random spectrum."""
-    return round(16 + 10 * math.cbrt(size))
+def _worth_squaring(matrix: Array, size: int, steps: int | None) -> bool:
+    return steps is None and size <= _SQUARING_SIZE and not on_host(matrix)
+
+
+def _frobenius(matrix: Array) -> Array:
+    return norm(namespace(matrix).reshape(matrix, (*matrix.shape[:-2], 1, 1, -1)))
+
+
+def _lowered(matrix: Array) -> Array:
+    """Less a lower bound on its eigenvalues: powers do not part a spectrum far from zero."""
+    xp, eye = namespace(matrix), identity(matrix.shape[-1], matrix)
+    mean = xp.mean(real(xp.linalg.diagonal(matrix)), axis=-1)[..., None, None]
+    return matrix - at_least(mean - _frobenius(matrix - mean * eye), 0.0) * eye
+
+
+def _eighth_power(matrix: Array) -> Array:
+    """Up to a factor that keeps it from overflow and underflow."""
+    matrix = matrix / (_frobenius(matrix) + tiny(matrix) ** 0.45)
+    for _ in range(3):
+        matrix = matrix @ matrix
+    return matrix
+
+
+def default_steps(size: int, power: int = 1) -> int:
+    """Enough for the hardest common case, the edge of a random spectrum: they go as 1/√gap."""
+    return round(4 + (12 + 10 * math.cbrt(size)) / math.sqrt(power))
 
 
 def lanczos(matrix: Hermitian, start: Array | None = None, steps: int | None = None) -> Array:
@@ -90,7 +127,7 @@ def lanczos(matrix: Hermitian, start: Array | None = None, steps: int | None = N
     origin = matrix.origin
     xp, eps = namespace(origin), epsilon(origin)
     *lead, size = origin.shape
-    length = min(steps or default_steps(size), size, matrix.rank + 2)
+    length = min(steps or default_steps(size, matrix.power), size, matrix.rank + 2)
 
     # Windows on a chirp are vectors without pattern, and need no random numbers from the host.
     index = xp.arange(1, size + length + 1, dtype=real(origin).dtype, device=device_of(origin))
@@ -101,7 +138,9 @@ def lanczos(matrix: Hermitian, start: Array | None = None, steps: int | None = N
 
     basis, images = (zeros((*lead, length, size), origin) for _ in range(2))
     for j in range(length):
-        basis[..., j, :] = v = _next_direction(w, chirp[j : j + size], basis[..., : max(j, 1), :])
+        # A device takes the zero rows too, as it would have to copy a part of the basis.
+        so_far = basis[..., : max(j, 1), :] if on_host(w) else basis
+        basis[..., j, :] = v = _next_direction(w, chirp[j : j + size], so_far)
         images[..., j, :] = w = matrix.times(v)
         if on_host(w) and (j + 1) % _STEPS_BETWEEN_LOOKS == 0:
             vector, residual = _ritz(basis[..., : j + 1, :], images[..., : j + 1, :])
@@ -117,8 +156,9 @@ def _next_direction(w: Array, spare: Array, basis: Array) -> Array:
     """
     xp = namespace(w)
     both = xp.stack([w, xp.broadcast_to(spare, w.shape)], axis=-2)
+    transposed = packed(basis.mT)
     for _ in range(2):
-        both = both - conj(conj(both) @ basis.mT) @ basis
+        both = both - conj(conj(both) @ transposed) @ basis
     lengths = norm(both)[..., None]
     both = both / (lengths + tiny(w))
     alive = lengths[..., 0, :] > 256 * epsilon(w) * norm(w)[..., None] + tiny(w) ** 0.45

@@ -1,5 +1,6 @@
 """Norms and regularised solves that stay finite on singular input."""
 
+import math
 from collections.abc import Callable
 
 from gpucpd.backend.arrays import (
@@ -17,6 +18,10 @@ from gpucpd.backend.arrays import (
 )
 
 LinearMap = Callable[[Array], Array]
+
+# The workspace of cuSOLVER's batched eigh overflows 32 bits near two million 4×4 matrices, so one
+# call takes this many cells at most, with every matrix counted as 32×32 at least.
+_EIGH_CELLS = 2**26
 
 
 def norm(vectors: Array) -> Array:
@@ -44,19 +49,31 @@ def damped_inverse(gram: Array, damping: Array | float = 0.0) -> Array:
     A GPU does not report a singular matrix, so none may reach the solver.
     """
     xp = namespace(gram)
-    floor = 8 * epsilon(gram) * real(xp.linalg.trace(gram)) + tiny(gram) ** 0.25
-    return xp.linalg.inv(gram + (floor + damping)[..., None, None] * identity(gram.shape[-1], gram))
+    shift = 8 * epsilon(gram) * real(xp.linalg.trace(gram)) + (tiny(gram) ** 0.25 + damping)
+    return xp.linalg.inv(gram + shift[..., None, None] * identity(gram.shape[-1], gram))
 
 
 def eigh(hermitian: Array) -> tuple[Array, Array]:
-    """Eigenvalues, ascending, and eigenvectors.
+    """Eigenvalues, ascending, and eigenvectors."""
+    xp, shape = namespace(hermitian), hermitian.shape
+    if on_host(hermitian):
+        values, vectors = xp.linalg.eigh(hermitian)
+        return values, vectors
 
-    cuSOLVER can return NaN for a zero matrix, so a shift far below rounding keeps it from one.
-    """
-    if not on_host(hermitian):
-        hermitian = hermitian + tiny(hermitian) ** 0.5 * identity(hermitian.shape[-1], hermitian)
-    values, vectors = namespace(hermitian).linalg.eigh(hermitian)
-    return values, vectors
+    # cuSOLVER can return NaN for a zero matrix, so a shift far below rounding keeps it from one.
+    size, count = shape[-1], math.prod(shape[:-2])
+    shifted = hermitian + tiny(hermitian) ** 0.5 * identity(size, hermitian)
+    # Any stack, even of one, goes to CuPy's Jacobi solver, which is meant for small matrices.
+    stack = xp.reshape(shifted, (count, size, size) if count > 1 else (size, size))
+    most = max(_EIGH_CELLS // max(size, 32) ** 2, 1)
+    if count <= most:
+        values, vectors = xp.linalg.eigh(stack)
+    else:
+        parts = (
+            xp.linalg.eigh(stack[k : min(k + most, count), ...]) for k in range(0, count, most)
+        )
+        values, vectors = map(xp.concat, zip(*parts, strict=True))
+    return xp.reshape(values, shape[:-1]), xp.reshape(vectors, shape)
 
 
 def square_root(gram: Array) -> Array:

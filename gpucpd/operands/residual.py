@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from gpucpd.backend.arrays import Array, adjoint, conj, namespace
+from gpucpd.backend.arrays import Array, adjoint, namespace, packed
 from gpucpd.linalg.lanczos import Hermitian, times
 from gpucpd.model.algebra import Factors, gram, hadamard, hadamard_except, kronecker_rows
 from gpucpd.operands.operand import Operand, mttkrp
@@ -53,7 +53,7 @@ class Residual:
         whole = self.tensor.gram(mode)
         if not isinstance(whole, Hermitian):
             return whole - u @ adjoint(v)
-        product, v_adjoint = whole.times, conj(v).mT
+        product, v_adjoint = whole.times, packed(adjoint(v))
         return Hermitian(
             lambda x: product(x) - times(u, times(v_adjoint, x)),
             xp.zeros_like(a[..., 0]),
