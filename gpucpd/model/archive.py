@@ -91,9 +91,9 @@ def read(path: str | os.PathLike[str], interpret: Callable[[dict[str, Host]], T]
     with Path(path).open("rb") as file:
         try:
             with zipfile.ZipFile(file) as container:
-                _check_sizes(container, os.fstat(file.fileno()).st_size)
+                _check_directory(container, os.fstat(file.fileno()).st_size)
                 if (version := _version(container)) == FORMAT_VERSION:
-                    names = [name[:-4] for name in container.namelist() if name.endswith(".npy")]
+                    names = [name.removesuffix(".npy") for name in container.namelist()]
                     return interpret({name: _array(container, name) for name in names})
         except Exception as error:  # zipfile and NumPy raise a dozen kinds on damaged bytes
             cause = f"it has no {error}" if isinstance(error, KeyError) else str(error)
@@ -107,10 +107,12 @@ def read(path: str | os.PathLike[str], interpret: Callable[[dict[str, Host]], T]
     )
 
 
-def _check_sizes(container: zipfile.ZipFile, stored: int) -> None:
+def _check_directory(container: zipfile.ZipFile, stored: int) -> None:
     members = container.infolist()
     if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
         raise ValueError("it is compressed by a method other than deflate")
+    if not all(member.filename.endswith(".npy") for member in members):
+        raise ValueError("it holds something other than arrays")
     claimed = sum(member.file_size for member in members)
     if claimed > min(_MOST_INFLATION * stored, usable_memory()):
         raise ValueError(f"it claims {format_bytes(claimed)}, more than the file or memory holds")

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpucpd.backend.arrays import Array, contiguous, is_array, namespace, on_host, storage_order
-from gpucpd.backend.transfer import Host, Place, numpy_dtype, upload
+from gpucpd.backend.transfer import Host, Place, numpy_dtype, to_host, upload
 from gpucpd.operands.blocks import Block, Tile, shifted, tiles
 
 
@@ -65,6 +65,8 @@ class Conversion(NamedTuple):
     """Whether cells may be missing."""
     scale: Host | None = None
     """A power of two for each member that keeps its squares from overflow and underflow."""
+    vetted: bool = False
+    """Whether the mask is known to hold only 0 and 1. Looking makes a GPU wait."""
 
     def changes(self, cells: Array) -> bool:
         return self.gaps or self.scale is not None or numpy_dtype(cells) != self.dtype
@@ -83,7 +85,7 @@ class Conversion(NamedTuple):
         if self.gaps:
             observed = ~xp.isnan(values)
             if mask is not None:
-                observed &= _boolean(place.put(mask))
+                observed &= _boolean(place.put(mask), self.vetted)
             values = xp.where(observed, values, 0.0)
         if self.scale is not None:
             scale = self.scale[tile[0]].reshape((-1,) + (1,) * (values.ndim - 1))
@@ -91,11 +93,11 @@ class Conversion(NamedTuple):
         return Block(values, observed, tile)
 
 
-def _boolean(mask: Array) -> Array:
+def _boolean(mask: Array, vetted: bool) -> Array:
     xp = namespace(mask)
     if mask.dtype == xp.bool:
         return mask
     observed = mask == 1
-    if not xp.all(observed | (mask == 0)):
+    if not (vetted or to_host(xp.all(observed | (mask == 0)))):
         raise ValueError("the mask must hold only True and False, or 1 and 0, not weights")
     return observed

@@ -60,7 +60,9 @@ class Storage:
         least = chunks + max(_SHARES * _LEAST_SHARE, solver + (_SHARES - 1) * _LEAST_SHARE)
         least = max(least, chunks + 2 * solver)
         if limit is None:
-            limit = max(min(DEFAULT_MEMORY_LIMIT, usable_memory() // 2), least + 2 * solver)
+            free = cuda.free_memory(self.place) if self.uploads else usable_memory()
+            limit = min(DEFAULT_MEMORY_LIMIT, usable_memory() // 2, free // 2)
+            limit = max(limit, least + 2 * solver)
         if limit < least:
             raise ValueError(
                 f"memory_limit of {format_bytes(limit)} is too small for this fit; "

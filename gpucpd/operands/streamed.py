@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 
 from gpucpd.backend import cuda
-from gpucpd.backend.arrays import Array, is_array, is_dask, on_host, storage_order
-from gpucpd.backend.transfer import Place, numpy_dtype, to_host
-from gpucpd.operands.blocks import Block, Kernel, Tile, add_up, least_extent, tiles
+from gpucpd.backend.arrays import Array, is_array, is_dask, storage_order
+from gpucpd.backend.transfer import Place, to_host
+from gpucpd.operands.blocks import Block, Kernel, Term, Tile, add_up, least_extent, tiles
 from gpucpd.operands.conversion import Arrangement, Conversion, unmasked
 from gpucpd.operands.dense import Dense, block_cells
 from gpucpd.operands.mapped import Mapping
@@ -61,7 +61,7 @@ class Streamed(Source):
         self.like = place.put(np.zeros(0, conversion.dtype))
         self.workspace = workspace
         self.stored = self.mappings[0] is not None or not is_array(data)
-        self.uploads = place.is_gpu and (self.stored or on_host(data))
+        self.uploads = place.is_gpu and (self.stored or Place.of(data) != place)
         self.block_cells = max(workspace // BLOCKS_IN_FLIGHT, 1)
         self.read_cells = max(
             min(self.block_cells, _LARGEST_READ // conversion.dtype.itemsize),
@@ -71,7 +71,9 @@ class Streamed(Source):
     def run(self, kernel: Kernel, growth: float, whole: Collection[int] = ()) -> list[Array]:
         blocks = self._blocks(block_cells(self.workspace, growth, self.like), whole)
         # A `map`, unlike a loop, lets go of each block before it asks for the next.
-        return add_up(map(lambda block: (block.tile, kernel(block)), blocks), self.shape)  # noqa: C417
+        totals = add_up(map(partial(_term, kernel), blocks), self.shape)
+        self.conversion = self.conversion._replace(vetted=True)
+        return totals
 
     def can_span(self, modes: Collection[int]) -> bool:
         least = math.prod(least_extent(self.shape, modes, self.chunks))
@@ -144,12 +146,17 @@ class Streamed(Source):
                 mapping.release(view)
 
 
+def _term(kernel: Kernel, block: Block) -> Term:
+    return block.tile, kernel(block)
+
+
 def _uploadable(array: Array) -> Array:
     """On the host, in a type that a GPU has: narrow types travel as they are."""
-    dtype = numpy_dtype(array).newbyteorder("=")
+    host = to_host(array)
+    dtype = host.dtype.newbyteorder("=")
     if dtype.char in "gG":
         dtype = np.dtype(complex if dtype.kind == "c" else float)
-    return to_host(array).astype(dtype, copy=False)
+    return host.astype(dtype, copy=False)
 
 
 def _ahead(read: Callable[[Tile], list[Array]], plan: Iterator[Tile]) -> Iterator[list[Array]]:
