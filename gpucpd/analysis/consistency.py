@@ -35,8 +35,9 @@ def core_consistency(
     100 for a fitting model, and falls, often far below zero, once the rank is too high. Noise also
     lowers it at the right rank if components are much alike.
 
-    Each weight is shared equally by the modes. Missing cells are filled from the model. Where the
-    rank exceeds a mode's size, many cores fit equally well, and G is the one nearest to I.
+    Each weight is shared equally by the modes. Missing cells are filled from the model, so many of
+    them flatter it. Where the rank exceeds a mode's size, many cores fit equally well, and G is
+    the one nearest to I.
 
     Parameters
     ----------
@@ -85,7 +86,10 @@ def consistency(operand: Operand, weights: Host, units: Sequence[Host]) -> float
     def placed(matrix: Host) -> Any:
         return upload(matrix.astype(dtype)[None], operand.like)
 
+    share = 1.0
     if isinstance(operand, Masked):
+        # Filling divides the residual by the observed share, which is undone below.
+        share = to_host(operand.share).item()
         operand = operand.filled([placed(factor[None]) for factor in factors])
     ranges = [_column_space(factor, epsilon(operand.like)) for factor in factors]
     sizes, excess = [len(values) for _, values in ranges], 0.0
@@ -95,7 +99,7 @@ def consistency(operand: Operand, weights: Host, units: Sequence[Host]) -> float
         core = core - dense([u.conj().T @ f for u, f in zip(bases, factors, strict=True)])
         for (_, values), part in zip(ranges, slab, strict=True):
             core = np.moveaxis(core, 0, -1) / values[part]
-        excess += float(np.linalg.norm(core) ** 2)
+        excess += float(np.linalg.norm(share * core) ** 2)
     return 100 * (1 - excess / len(weights))
 
 

@@ -71,8 +71,9 @@ def scan_ranks(
 
     A rank is sound if it explains more than it would of white noise, its starts agree to 0.9, and
     it is not degenerate. A sound rank that leaves only noise or rounding is suggested. Measured
-    data seldom has one. Then, of the sound ranks with a core consistency of 50% or more, the
-    suggestion is the one at which the error has an elbow, or else the highest.
+    data seldom has one. Then, of the sound ranks with a core consistency of 80% or more, the
+    suggestion is the one at which the error has an elbow, or else the highest. If none above 1
+    is that consistent, it is the highest that lowers the error by a tenth, with a caution.
 
     Parameters
     ----------

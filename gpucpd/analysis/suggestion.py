@@ -9,10 +9,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 _LEAST_AGREEMENT = 0.9
-_LEAST_CONSISTENCY = 50.0
+_LEAST_CONSISTENCY = 80.0
 
 # At an elbow the error's logarithm has fallen this many times further than at any later rank.
 _ELBOW = 5.0
+
+# Without a consistent core, a component must lower the error by this share to be worth having.
+_WORTHWHILE = 0.1
 
 # An error below this many roundings leaves nothing to explain.
 _ROUNDINGS = 200
@@ -59,26 +62,39 @@ def suggest(rows: Sequence[Row], data: Data) -> tuple[int | None, str]:
         return rows[last].rank, "it is the lowest in the range that fits exactly"
     if last in sound and last + 1 < len(rows):
         return rows[last].rank, "further components explain no more than they would of pure noise"
+    if not sound:
+        return (
+            None,
+            "no rank has starts that agree on components that do not cancel; try lower ones",
+        )
+    at, reason = _compromise(steps, sound)
+    if at + 1 == len(rows):
+        reason += "; the range ends there, so try higher ranks"
+    elif steps[last].exact:
+        reason += f"; rank {rows[last].rank} fits exactly, but its components are not unique"
+    return rows[at].rank, reason
 
-    # More than noise is left at every sound rank, as is usual with measured data.
-    sound = [at for at in sound if rows[at].core_consistency >= _LEAST_CONSISTENCY]
-    for at in reversed(sound):
+
+def _compromise(steps: Sequence[_Step], sound: Sequence[int]) -> tuple[int, str]:
+    """Choose where every sound rank leaves more than noise, as is usual with measured data."""
+    # One component has nothing to mix with, so its consistency is no evidence.
+    several = [at for at in sound if steps[at].row.rank > 1]
+    consistent = [at for at in several if steps[at].row.core_consistency >= _LEAST_CONSISTENCY]
+    for at in reversed(consistent):
         later = [step.fall for step in steps[at + 1 :]]
         if at and later and steps[at].fall >= _ELBOW * max(later):
-            return rows[at].rank, (
+            return at, (
                 f"the error falls {math.exp(steps[at].fall):.3g}-fold with its last component, "
                 f"and by at most {1 - math.exp(-max(later)):.0%} with any further one"
             )
-    if not sound:
-        return None, "no rank has both starts that agree and a consistent core; try lower ranks"
-    reason = "it is the highest with starts that agree and a consistent core"
-    if sound[-1] + 1 == len(rows):
-        reason += ", but the range ends there; try higher ranks"
-    elif steps[last].exact:
-        reason += f"; rank {rows[last].rank} fits exactly, but its components are not unique"
-    else:
-        reason += ", though higher ranks explain more than noise"
-    return rows[sound[-1]].rank, reason
+    if consistent:
+        return consistent[-1], "it is the highest with starts that agree and a consistent core"
+    if worthwhile := [at for at in several if steps[at].fall >= -math.log(1 - _WORTHWHILE)]:
+        return worthwhile[-1], (
+            f"it is the highest with starts that agree and an error {_WORTHWHILE:.0%} below the "
+            "last; its core is not consistent, so check the components against what you know"
+        )
+    return sound[0], "no higher rank has a consistent core or a markedly lower error"
 
 
 def _is_stable(row: Row) -> bool:

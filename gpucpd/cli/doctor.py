@@ -23,13 +23,13 @@ from gpucpd.model.algebra import dense
 from gpucpd.model.result import CPResult
 
 _RANK, _NOISE = 4, 0.01
-_SWEEPS: dict[str, Any] = {"rank": _RANK, "tol": 0, "max_iter": 5}
+_SWEEPS: dict[str, Any] = {"rank": _RANK, "tol": 0, "max_iter": 3}
 
 
 class Check(NamedTuple):
     name: str
     solve: Callable[..., CPResult]
-    shape: tuple[int, ...] = (100, 90, 80)
+    shape: tuple[int, ...] = (80, 70, 60)
     dtype: type = np.float64
     tolerance: float = 1e-6
     """Of the distance from NumPy's model, relative to its norm."""
@@ -43,13 +43,13 @@ _default = partial(Check, solve=partial(cpd, rank=_RANK), tolerance=1e-3)
 
 CHECKS = (
     _default("cpd"),
-    _default("cpd, float32", dtype=np.float32),
+    _default("cpd, 256^3 float32", shape=(256, 256, 256), dtype=np.float32),
     _default("cpd, complex", dtype=np.complex128),
     _default("cpd, missing cells", shape=(40, 30, 20), gaps=True),
     _default("cpd, nonneg", solve=partial(cpd, rank=_RANK, nonneg=True), shape=(40, 30, 20)),
     _default("cpd, stack", solve=partial(cpd, rank=_RANK, batched=True), shape=(16, 12, 11, 10)),
     _default(
-        "cpd, memory limit", solve=partial(cpd, rank=_RANK, memory_limit="4MB"), from_host=True
+        "cpd, memory limit", solve=partial(cpd, rank=_RANK, memory_limit="2MB"), from_host=True
     ),
     *(
         Check(f"dcpd, {rank1}", partial(dcpd, rank1=rank1, **_SWEEPS))

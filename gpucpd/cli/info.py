@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from gpucpd.backend.memory import format_bytes
 from gpucpd.backend.transfer import Host
 from gpucpd.cli import console, problem
 from gpucpd.cli.console import Exit
 from gpucpd.io import describe, load
 from gpucpd.io.disk import IN_MEMORY_BYTES
-from gpucpd.io.limits import format_bytes, format_shape
+from gpucpd.io.limits import format_shape
 from gpucpd.model.labels import LabelledTensor
 
 
