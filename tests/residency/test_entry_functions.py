@@ -10,6 +10,7 @@ import gpucpd
 from gpucpd.backend.transfer import to_host
 from gpucpd.operands import dense
 from gpucpd.solvers.cg import ConjugateGradient
+from gpucpd.solvers.dcpd import Deflation
 from gpucpd.solvers.loop import Solver
 from tests.residency.simulator.machine import Device, machine
 from tests.support import low_rank, normal, true_error
@@ -199,3 +200,23 @@ def test_what_a_result_offers_runs_on_its_own_gpu(xp, tmp_path):
 def test_certificate(xp):
     result = on_second_gpu(xp, ENTRIES["best_rank1"], noisy((8, 7, 7)), certify=True)
     assert result.upper_bound >= result.weights.get()[0]
+
+
+def test_a_rank1_function_is_given_an_array_of_the_gpu(xp):
+    def approximate(residual):
+        assert residual.device == Device(1)
+        return gpucpd.seroap(residual)
+
+    tensor, function = noisy((4, 3, 3)), ENTRIES["dcpd-seroap"]
+    with pytest.MonkeyPatch.context() as patch:  # what it returns is checked, which is a read
+        patch.setattr(Deflation, "step", Deflation.step.__wrapped__)
+        result = on_second_gpu(xp, function, tensor, rank1=approximate)
+    assert result.rel_error == pytest.approx(function(tensor).rel_error)
+
+
+def test_judging_a_fit(xp):
+    tensor = low_rank((5, 4, 3), 2)
+    given = xp.asarray(tensor, device=Device(1))
+    result = gpucpd.cpd(given, 2)
+    assert gpucpd.core_consistency(given, result) == pytest.approx(100)
+    assert gpucpd.match_score(result, gpucpd.cpd(tensor, 2)) == pytest.approx(1)
