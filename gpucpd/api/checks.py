@@ -2,8 +2,8 @@
 
 import math
 import numbers
-import operator
-from collections.abc import Iterable
+import sys
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,6 +19,8 @@ def count(value: Any, name: str) -> int:
         raise TypeError(f"{name} must be a positive integer, not {value!r}")
     if int(value) < 1:
         raise ValueError(f"{name} must be a positive integer, not {value}")
+    if int(value) > sys.maxsize:
+        raise ValueError(f"{name} is too large: the limit is {sys.maxsize}")
     return int(value)
 
 
@@ -53,12 +55,18 @@ def generator(seed: Any) -> np.random.Generator:
 
 
 def modes(value: Any, order: int, name: str) -> tuple[int, ...]:
-    """Distinct modes from 0, given as one or several, counted from either end."""
+    """Distinct modes from 0, listed by their numbers from either end."""
+    if value is None:
+        return ()
+    not_a_list = TypeError(f"{name} must list modes by number, as in [0, 2], not {value!r}")
+    # In `nonneg=1` and `nonneg={0: False}` the number is unlikely to name a mode to constrain.
+    if isinstance(value, Mapping) or not np.iterable(value):
+        raise not_a_list
     chosen = set()
-    for mode in value if isinstance(value, Iterable) else () if value is None else [value]:
+    for mode in value:
         if isinstance(mode, bool | np.bool_) or not isinstance(mode, numbers.Integral):
-            raise TypeError(f"{name} must list modes by number, not {value!r}")
-        if not -order <= operator.index(mode) < order:
+            raise not_a_list
+        if not -order <= int(mode) < order:
             raise ValueError(f"{name} names mode {mode}, but the modes are 0 to {order - 1}")
-        chosen.add(operator.index(mode) % order)
+        chosen.add(int(mode) % order)
     return tuple(sorted(chosen))

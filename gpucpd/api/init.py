@@ -51,7 +51,10 @@ def read_init(init: Any, tensor: Tensor, rank: int) -> Init | None:
             None if factor is None else for_each_member(factor, (size, rank), f"factor {n}")
             for n, (factor, size) in enumerate(zip(factors, tensor.shape, strict=True))
         ],
-        weights=for_each_member(np.ones(rank) if weights is None else weights, (rank,), "weights"),
+        # Nothing here may grow with the rank, which is yet to be checked against memory.
+        weights=np.ones((1, 1))
+        if weights is None
+        else for_each_member(weights, (rank,), "weights"),
     )
 
 
@@ -78,7 +81,7 @@ def start_from(
 
     # A start of quite another size than the tensor has its direction to offer, and no more.
     size = column_norms(weights[..., None])
-    weights = np.where((size > 1e4) | (size < 1e-2) & (size > 0), weights / size, weights)
+    weights = np.where((size > 1e4) | (size < 1e-2), weights / size, weights)
     weights = np.where(np.isfinite(weights), weights, 1.0)
     weights = (
         np.where(weights == 0, np.finfo(random[0].dtype).eps ** 0.5, weights) * (norm > 0)[:, None]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpucpd.backend.arrays import Array, detached, is_array, is_dask, namespace
+from gpucpd.backend.arrays import Array, detached, is_array, is_dask
 from gpucpd.backend.transfer import HOST, Host, Place, numpy_dtype, to_host
 from gpucpd.model.labels import LabelledTensor, Labels
 
@@ -44,7 +44,7 @@ def read_tensor(tensor: Any, mask: Any = None, batched: bool = False) -> Tensor:
     if labels and batched:
         labels = Labels(labels.dims[1:], labels.coords[1:])
     if mask is not None:
-        mask = _checked_mask(mask, data)
+        mask = _checked_mask(_aligned(mask, tensor), data)
     if np.ma.isMaskedArray(data):
         if np.ma.is_masked(data):
             mask = ~data.mask if mask is None else ~data.mask & to_host(mask[...])
@@ -97,6 +97,12 @@ def _check_cells(data: Any, batched: bool) -> None:
         raise ValueError(f"the tensor's shape {shape} is too large: the limit is 2**46 cells")
 
 
+def _aligned(mask: Any, tensor: Any) -> Any:
+    """An xarray mask with its dimensions in the order of an xarray tensor's."""
+    named = _is(mask, "xarray", "DataArray") and _is(tensor, "xarray", "DataArray")
+    return mask.transpose(*tensor.dims) if named and {*mask.dims} == {*tensor.dims} else mask
+
+
 def _checked_mask(mask: Any, data: Any) -> Any:
     mask, _ = _unwrapped(mask, "the mask")
     if tuple(mask.shape) != tuple(data.shape):
@@ -104,14 +110,9 @@ def _checked_mask(mask: Any, data: Any) -> Any:
             f"the mask has shape {tuple(mask.shape)} and the tensor {tuple(data.shape)}; give one "
             "True (observed) or False for every cell, for instance with numpy.broadcast_to"
         )
-    kind = numpy_dtype(mask).kind
-    if kind not in "biuf":
+    # That numbers are all 0 or 1 is checked as the blocks are read.
+    if numpy_dtype(mask).kind not in "biuf":
         raise TypeError(f"the mask must be boolean, but its cells have type {numpy_dtype(mask)}")
-    if kind != "b" and is_array(mask) and not is_dask(mask):
-        observed = mask == 1
-        if not to_host(namespace(mask).all(observed | (mask == 0))):
-            raise ValueError("the mask must hold only True and False, or 1 and 0, not weights")
-        return observed
     return mask
 
 

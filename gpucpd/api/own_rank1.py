@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 
 from gpucpd.api.job import Job
-from gpucpd.backend.arrays import contiguous, is_array
-from gpucpd.backend.transfer import numpy_dtype, to_host
-from gpucpd.model.algebra import Factors, absorb, dense
+from gpucpd.backend.arrays import Array, contiguous, epsilon, is_array
+from gpucpd.backend.transfer import Place, numpy_dtype, to_host
+from gpucpd.model.algebra import Factors, absorb, dense, split_weights
 from gpucpd.operands.dense import Dense
 from gpucpd.operands.operand import Operand
 from gpucpd.operands.residual import Residual
 from gpucpd.rank1.seroap import seroap
+
+# How far from rank 1 an answer may be: enough for a function that rounds to half precision.
+_ROUNDING = 1e-2
 
 
 def own_rank1(function: Callable[[Any], Any], job: Job, residual: Residual) -> Factors:
@@ -24,11 +27,28 @@ def own_rank1(function: Callable[[Any], Any], job: Job, residual: Residual) -> F
     cells = (operand.cells_in_memory() - dense(residual.model)[:, 0, ...]) * norm
     given = cells if job.tensor.batched else cells[0, ...]
 
-    answer = function(given)
+    answer = _as_dense(function(given), given)
+    answer = contiguous(xp.reshape(answer, cells.shape) / norm)
+    if not to_host(xp.all(xp.isfinite(answer))):
+        raise ValueError("the rank1 function returned NaN or infinity")
+
+    # SeROAP is exact on a tensor of rank 1, so what it leaves shows a higher rank.
+    returned = Operand(Dense(answer), range(len(operand.shape)), None, operand.energy)
+    model = seroap(returned)
+    allowed = _ROUNDING * split_weights(model)[0][..., 0] + epsilon(answer)
+    if to_host(xp.any(returned.distance(model) > allowed)):
+        raise ValueError("the rank1 function must return a tensor of rank 1, and returned more")
+    return model
+
+
+def _as_dense(answer: Any, given: Array) -> Array:
+    """What the function returned, as an array with the shape, type and place of its argument."""
+    place = Place.of(given)
     if not is_array(answer):
         try:
             weights, factors = answer
-            answer = dense(absorb(put(weights), [put(factor) for factor in factors]))
+            model = [place.put(factor) for factor in factors]
+            answer = dense(model if weights is None else absorb(place.put(weights), model))
         except (TypeError, ValueError, AttributeError, IndexError) as error:
             raise TypeError(
                 "the rank1 function must return a dense array or a pair (weights, factors)"
@@ -37,10 +57,10 @@ def own_rank1(function: Callable[[Any], Any], job: Job, residual: Residual) -> F
         raise ValueError(
             f"the rank1 function returned shape {tuple(answer.shape)}, not {tuple(given.shape)}"
         )
-    answer = xp.reshape(xp.astype(put(answer), cells.dtype), cells.shape) / norm
-    if not to_host(xp.all(xp.isfinite(answer))):
-        raise ValueError("the rank1 function returned NaN or infinity")
-    # SeROAP is exact on a tensor of rank 1.
-    return seroap(
-        Operand(Dense(contiguous(answer)), range(len(operand.shape)), None, operand.energy)
-    )
+    dtype = numpy_dtype(answer)
+    if not np.can_cast(dtype, numpy_dtype(given), "same_kind"):
+        raise TypeError(
+            "the rank1 function must return a numeric array, complex only for a complex tensor, "
+            f"but returned type {dtype}"
+        )
+    return place.xp.astype(place.put(answer), given.dtype)
