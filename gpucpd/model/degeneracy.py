@@ -8,6 +8,9 @@ from gpucpd.backend.transfer import Host, to_host
 from gpucpd.model.algebra import Factors, overlaps
 from gpucpd.model.status import DegeneracyWarning
 
+# ALS diverges slowly: on the textbook 2×2×2 case it needs 1000 sweeps to pass 0.93.
+_CONGRUENCE = 0.9
+
 
 def is_degenerate(factors: Factors) -> Host:
     """For each member, whether two sizeable components nearly cancel, or many do together."""
@@ -15,7 +18,7 @@ def is_degenerate(factors: Factors) -> Host:
     energies, total = np.diagonal(inner, axis1=1, axis2=2), inner.sum(axis=(1, 2))
     sizes = np.sqrt(energies * (energies > 0.01 * total[:, None]))
     products = sizes[:, :, None] * sizes[:, None, :]
-    opposed = ((products > 0) & (inner < -0.95 * products)).any(axis=(1, 2))
+    opposed = ((products > 0) & (inner < -_CONGRUENCE * products)).any(axis=(1, 2))
     return np.asarray(opposed | (energies.sum(axis=1) > 100 * total))
 
 
