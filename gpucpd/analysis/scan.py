@@ -121,6 +121,8 @@ def scan_ranks(
     with ExitStack() as stack:
         operand = stack.enter_context(job.running(gaps=True))
         check_coverage(job)
+        if not job.norm[0]:
+            raise ValueError("every observed cell of the tensor is zero, so it has no rank to find")
         steps: Iterable[int] = ranks
         if checks.flag(progress, "progress"):
             from tqdm import tqdm
