@@ -21,7 +21,7 @@ def unmasked(cells: Array) -> Array:
     """With NaN in the masked cells of `numpy.ma`, which NetCDF variables and Dask may hand out."""
     if not np.ma.isMaskedArray(cells):
         return cells
-    return cells.astype(working_dtype(cells.dtype)).filled(np.nan)
+    return np.ma.filled(cells.astype(working_dtype(cells.dtype)), np.nan)
 
 
 class Arrangement(NamedTuple):
@@ -45,7 +45,7 @@ class Arrangement(NamedTuple):
         """A shape, or the shape of a chunk, as the stack has it."""
         return (() if self.batched else (1,)) + tuple(int(sizes[axis]) for axis in self.axes)
 
-    def index(self, tile: Tile) -> Tile:
+    def to_index(self, tile: Tile) -> Tile:
         """A tile of the stack as an index into the caller's array."""
         spans = tile if self.batched else tile[1:]
         return tuple(spans[self.axes.index(axis)] for axis in range(len(self.axes)))

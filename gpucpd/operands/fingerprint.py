@@ -20,7 +20,7 @@ _MISSING = 0xFFFFFFFF
 
 def fingerprint(operand: Operand) -> Host:
     """One `uint64` for each member, in one pass."""
-    return operand.source.run(partial(_checksum, operand.layout), ELEMENTWISE)[0]
+    return to_host(operand.source.run(partial(_checksum, operand.layout), ELEMENTWISE)[0])
 
 
 def _checksum(layout: Sequence[int], block: Block) -> list[Piece]:
@@ -41,4 +41,4 @@ def _multipliers(mode: int, span: slice) -> Host:
     z = np.arange(span.start, span.stop, dtype=np.uint64) + ((mode + 1) << 48)
     z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9
     z = (z ^ (z >> 27)) * 0x94D049BB133111EB
-    return z ^ (z >> 31) | 1
+    return np.asarray(z ^ (z >> 31) | 1)

@@ -112,7 +112,7 @@ class Streamed(Source):
         return grain
 
     def _read(self, tile: Tile) -> list[Array]:
-        index = self.arrangement.index(tile)
+        index = self.arrangement.to_index(tile)
         try:
             arrays = [array[index] for array in self.arrays]
             arrays[0] = unmasked(arrays[0])

@@ -60,6 +60,7 @@ def test_the_least_limit_is_honoured_and_mostly_needed(name, form):
         *("order-4", "stack", "long-mode", "starts", "rank-12"),
     ],
 )
+@pytest.mark.filterwarnings("ignore::gpucpd.DegeneracyWarning")
 def test_cpd_on_awkward_problems(tensor, options):
     assert 0.1 < share_used(partial(_BRIEF, **options), tensor) <= 1
 
@@ -70,9 +71,10 @@ def test_a_long_mode_does_not_inflate_the_least_limit(name):
 
 
 def test_gram_matrix_of_a_mode_stored_slice_by_slice():
-    stored = Recorded(low_rank((12, 100, 120), 2, noise=0.1), chunks=(1, 100, 120))
-    assert share_used(gpucpd.thosvd, stored) <= 1
-    assert stored.passes < 20
+    stored = Recorded(low_rank((12, 60, 64), 2, noise=0.1), chunks=(1, 60, 64))
+    assert share_used(gpucpd.thosvd, stored, 10**6) <= 1
+    # The norm, the weight and two modes take one pass each; the first mode takes one in parts.
+    assert stored.passes == 4 + 1
 
 
 def test_a_roomy_limit_and_a_checkpoint(tmp_path):
