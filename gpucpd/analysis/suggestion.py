@@ -91,8 +91,8 @@ def _compromise(steps: Sequence[_Step], sound: Sequence[int]) -> tuple[int, str]
         return consistent[-1], "it is the highest with starts that agree and a consistent core"
     if worthwhile := [at for at in several if steps[at].fall >= -math.log(1 - _WORTHWHILE)]:
         return worthwhile[-1], (
-            f"it is the highest with starts that agree and an error {_WORTHWHILE:.0%} below the "
-            "last; its core is not consistent, so check the components against what you know"
+            "it is the highest with starts that agree and a last component that lowers the error "
+            f"by {_WORTHWHILE:.0%}, but its core is not consistent: read the components with care"
         )
     return sound[0], "no higher rank has a consistent core or a markedly lower error"
 
