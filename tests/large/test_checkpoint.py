@@ -106,12 +106,12 @@ def test_kinds_of_problem_resume(case, path):
     [
         lambda array, folder: memmap(np.asfortranarray(array), folder),
         lambda array, folder: hdf5(array.astype(">f4"), folder, chunks=(9, 8, 7)),
-        dask_array,
+        partial(dask_array, chunks=(30, -1, -1)),
     ],
     ids=["fortran", "hdf5", "dask"],
 )
 def test_resuming_from_another_form_of_the_data(form, path, tmp_path):
-    tensor = low_rank((50, 40, 30), 2, dtype=np.float32, noise=0.1)
+    tensor = low_rank((40, 30, 30), 2, dtype=np.float32, noise=0.1)
     first = gpucpd.cpd(tensor, 2, checkpoint=path)
     again = gpucpd.cpd(form(tensor, tmp_path), 2, checkpoint=path, memory_limit="500kB")
     assert again.n_iter <= 3

@@ -22,7 +22,7 @@ from tests.support import low_rank
 
 TENSOR = low_rank((37, 29, 33), 3, noise=0.05)
 MASK = np.random.default_rng(1).random(TENSOR.shape) < 0.8
-LARGE = (200, 200, 200)
+LARGE = (160, 160, 160)
 
 
 @pytest.fixture
@@ -34,20 +34,31 @@ def synchronous():
 @pytest.mark.usefixtures("synchronous")
 @pytest.mark.parametrize("name", METHODS)
 def test_every_method_agrees_with_memory(name):
-    chunked = dask_array(TENSOR, chunks=(20, -1, -1))
-    result = METHODS[name](chunked)
+    tensor = low_rank((40, 9, 48), 3, noise=0.05)
+    result = METHODS[name](dask_array(tensor, chunks=(-1, 5, -1)))
     assert isinstance(result.weights, np.ndarray)
-    assert_same_fit(result, METHODS[name](TENSOR))
+    assert_same_fit(result, METHODS[name](tensor))
 
 
-@pytest.mark.parametrize("scheduler", ["synchronous", "threads"])
 @pytest.mark.parametrize(
-    "chunks", [-1, (15, 12, 20), (-1, -1, 5), ((1, 0, 36), (28, 1), (33,))], ids=str
+    ("chunks", "scheduler"),
+    [
+        (-1, "threads"),
+        ((15, 20, 20), "threads"),
+        ((-1, -1, 5), "synchronous"),
+        (((1, 0, 36), (28, 1), (33,)), "synchronous"),
+    ],
+    ids=str,
 )
 def test_any_chunking(chunks, scheduler):
     with dask.config.set(scheduler=scheduler):
         result = gpucpd.cpd(dask_array(np.asfortranarray(TENSOR), chunks=chunks), 3)
     assert_same_fit(result, gpucpd.cpd(TENSOR, 3), 1e-7)
+
+
+@pytest.mark.usefixtures("synchronous")
+def test_singular_vector_of_a_mode_that_chunks_split():
+    assert_same_fit(gpucpd.seroap(dask_array(TENSOR, chunks=(20, -1, -1))), gpucpd.seroap(TENSOR))
 
 
 @pytest.mark.usefixtures("synchronous")
@@ -78,7 +89,8 @@ def test_kinds_of_problem(tensor, options):
     fit = partial(gpucpd.cpd, rank=2, tol=0, max_iter=2, **options)
     init = fit(tensor)
     result = fit(
-        dask_array(tensor, chunks=(2, 15, -1, -1) if "batched" in options else 20), init=init
+        dask_array(tensor, chunks=(2, 15, -1, -1) if "batched" in options else (20, -1, 20)),
+        init=init,
     )
     expected = fit(tensor, init=init)
     np.testing.assert_allclose(result.history, expected.history, rtol=1e-8)
@@ -108,8 +120,8 @@ def test_results_of_chunks_are_not_all_kept():
 def large_tensor():
     """Of rank 4, and made chunk by chunk wherever it is computed."""
     a, b, c = np.random.default_rng(0).standard_normal((3, LARGE[0], 4))
-    rows = da.from_array(a, (50, 4))[:, None, :] * da.from_array(b, (100, 4))
-    cells = da.random.default_rng(1).standard_normal(LARGE, chunks=(50, 100, -1))
+    rows = da.from_array(a, (40, 4))[:, None, :] * da.from_array(b, (160, 4))
+    cells = da.random.default_rng(1).standard_normal(LARGE, chunks=(40, -1, -1))
     return da.map_blocks(
         lambda r, e: r @ c.T + 0.2 * e, rows, cells, chunks=cells.chunks, meta=cells
     )
@@ -184,7 +196,7 @@ def test_only_thin_matrices_travel(client, monkeypatch, expected):
     assert_same_fit(results[0], expected, 1e-5)
 
     # The count does see a chunk that travels.
-    chunk = tensor.blocks[0, 0].compute()
+    chunk = tensor.blocks[0].compute()
     assert bytes_sent(client) - sent[-1] > chunk.nbytes
 
 

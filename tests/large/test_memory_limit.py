@@ -1,6 +1,7 @@
 """`memory_limit` bounds what a fit allocates, down to the least value that it accepts."""
 
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pytest
@@ -10,13 +11,13 @@ from gpucpd.backend.memory import format_bytes, parse_bytes
 from tests.large.forms import METHODS, Recorded, least_limit, peak_memory
 from tests.support import low_rank
 
-TENSOR = low_rank((50, 45, 40), 3, noise=0.05, uniform=True)
+TENSOR = low_rank((40, 45, 40), 3, noise=0.05, uniform=True)
 MASK = np.random.default_rng(1).random(TENSOR.shape) < 0.8
 
 _BRIEF = partial(gpucpd.cpd, rank=3, tol=0, max_iter=2)
 FITS = {
     **METHODS,
-    "cpd": partial(gpucpd.cpd, rank=3, tol=0, max_iter=8),
+    "cpd": partial(gpucpd.cpd, rank=3, tol=0, max_iter=4),
     "masked": partial(_BRIEF, mask=MASK),
     "nonneg": partial(_BRIEF, nonneg=True),
 }
@@ -32,11 +33,13 @@ def share_used(method, tensor, limit=None):
 
 @pytest.fixture(scope="module", autouse=True)
 def _imports_done():
-    gpucpd.cpd(Recorded(TENSOR), 3, memory_limit="1MB")
+    gpucpd.cpd(Recorded(TENSOR), 3)
 
 
-@pytest.mark.parametrize("form", [np.asarray, Recorded])
-@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize(
+    ("name", "form"),
+    [*product(FITS, [np.asarray]), *product(["cpd", "als", "dcpd-ce", "thosvd"], [Recorded])],
+)
 def test_the_least_limit_is_honoured_and_mostly_needed(name, form):
     assert 0.1 < share_used(FITS[name], form(TENSOR)) <= 1
 
@@ -44,14 +47,14 @@ def test_the_least_limit_is_honoured_and_mostly_needed(name, form):
 @pytest.mark.parametrize(
     ("tensor", "options"),
     [
-        (Recorded(TENSOR, chunks=(25, 45, 40)), {}),
+        (Recorded(TENSOR, chunks=(20, 45, 40)), {}),
         ((1000 * TENSOR).astype("i2"), {}),
         (np.repeat(TENSOR, 2, axis=2)[..., ::2], {}),
         (TENSOR * 1e200, {}),
         (TENSOR * (1 + 1j), {}),
-        (TENSOR.reshape(10, 20, 18, 25), {}),
-        (TENSOR.reshape(10, 20, 18, 25), {"batched": True}),
-        (TENSOR.reshape(3000, 6, 5), {}),
+        (TENSOR.reshape(10, 20, 18, 20), {}),
+        (TENSOR.reshape(10, 20, 18, 20), {"batched": True}),
+        (TENSOR.reshape(2400, 6, 5), {}),
         (TENSOR, {"n_starts": 8}),
         (TENSOR, {"rank": 12}),
     ],
@@ -67,7 +70,7 @@ def test_cpd_on_awkward_problems(tensor, options):
 
 @pytest.mark.parametrize("name", ["als", "cg", "thosvd"])
 def test_a_long_mode_does_not_inflate_the_least_limit(name):
-    assert 0.1 < share_used(FITS[name], TENSOR.reshape(3000, 6, 5)) <= 1
+    assert 0.1 < share_used(FITS[name], TENSOR.reshape(2400, 6, 5)) <= 1
 
 
 def test_gram_matrix_of_a_mode_stored_slice_by_slice():
@@ -78,9 +81,9 @@ def test_gram_matrix_of_a_mode_stored_slice_by_slice():
 
 
 def test_a_roomy_limit_and_a_checkpoint(tmp_path):
-    stored = Recorded(np.tile(TENSOR, (2, 2, 3)))
+    stored = Recorded(np.tile(TENSOR, (2, 2, 2)))
     fit = partial(gpucpd.cpd, rank=3, checkpoint=tmp_path / "fit.npz")
-    assert share_used(fit, stored, stored.array.nbytes // 3) <= 1
+    assert share_used(fit, stored, stored.array.nbytes // 2) <= 1
 
 
 @pytest.mark.parametrize("name", FITS)

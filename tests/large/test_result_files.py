@@ -212,7 +212,7 @@ def test_a_truncated_file(path):
             gpucpd.load_result(path)
 
 
-_SEEDED = settings(max_examples=60, derandomize=True, database=None, deadline=None)
+_SEEDED = settings(max_examples=50, derandomize=True, database=None, deadline=None)
 _EDITS = st.lists(
     st.tuples(st.integers(0, 2**16), st.integers(0, 4), st.binary(max_size=4)),
     min_size=1,

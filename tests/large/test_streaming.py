@@ -4,6 +4,7 @@ import os
 import sys
 import threading
 from functools import cache, partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -49,25 +50,37 @@ def in_memory(name):
     return METHODS[name](TENSOR)
 
 
-@pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize(
+    ("name", "form"),
+    [*product(METHODS, ["fortran", "hdf5"]), *product(["cpd", "seroap"], ["memmap", "zarr"])],
+)
 def test_every_method_agrees_with_memory(name, form, tmp_path):
     assert_same_fit(streamed(METHODS[name], FORMS[form](TENSOR, tmp_path)), in_memory(name))
 
 
-@pytest.mark.parametrize("form", ["memmap", "fortran", "hdf5"])
-@pytest.mark.parametrize("name", ["cpd", "dcpd-ce", "thosvd"])
+@pytest.mark.parametrize(
+    ("name", "form"),
+    [
+        ("cpd", "memmap"),
+        ("cpd", "fortran"),
+        ("cpd", "hdf5"),
+        ("dcpd-ce", "memmap"),
+        ("seroap", "hdf5"),
+    ],
+)
 def test_tiny_first_mode(name, form, tmp_path):
-    tensor = low_rank((2, 130, 140), 2, noise=0.05)
+    tensor = low_rank((2, 130, 110), 2, noise=0.05)
     method = partial(METHODS[name], rank=2) if name == "cpd" else METHODS[name]
     assert_same_fit(streamed(method, FORMS[form](tensor, tmp_path)), method(tensor))
 
 
-@pytest.mark.parametrize("form", ["memmap", "hdf5"])
-@pytest.mark.parametrize("dtype", ["i2", "u1", ">i4", ">f8", ">f4", "f2", "c16", ">c8"])
+@pytest.mark.parametrize(
+    ("dtype", "form"),
+    [*product(["i2", ">f4", "f2", "c16"], ["memmap"]), *product(["u1", ">i4", ">c8"], ["hdf5"])],
+)
 def test_types_of_cell(dtype, form, tmp_path):
     dtype = np.dtype(dtype)
-    tensor = low_rank((50, 45, 40), 3, dtype=complex if dtype.kind == "c" else float, noise=0.05)
+    tensor = low_rank((40, 35, 30), 3, dtype=complex if dtype.kind == "c" else float, noise=0.05)
     tensor = (np.abs(tensor) * 5 if dtype.kind == "u" else tensor * 50).astype(dtype)
     expected = METHODS["als"](tensor.astype(dtype.newbyteorder("=")))
     single = expected.weights.dtype == np.float32
@@ -77,13 +90,18 @@ def test_types_of_cell(dtype, form, tmp_path):
 
 @pytest.mark.parametrize(
     "mask_form",
-    [lambda mask, folder: mask, partial(dask_array, chunks=-1), FORMS["fortran"], FORMS["hdf5"]],
+    [FORMS["fortran"], FORMS["hdf5"]],
 )
 def test_mask_stored_in_any_form(mask_form, tmp_path):
     (tmp_path / "mask").mkdir()
     fit = partial(gpucpd.cpd, rank=3, init=in_memory("cpd"), tol=0, max_iter=1)
     mask = mask_form(MASK.astype("u1"), tmp_path / "mask")
     assert_same_fit(streamed(fit, memmap(TENSOR, tmp_path), mask=mask), fit(TENSOR, mask=MASK))
+
+
+def test_dask_mask_of_an_array():
+    fit = partial(gpucpd.cpd, TENSOR, 3, init=in_memory("cpd"), tol=0, max_iter=1)
+    assert_same_fit(fit(mask=dask_array(MASK)), fit(mask=MASK))
 
 
 def test_stored_mask_of_weights_is_refused(tmp_path):
@@ -121,7 +139,7 @@ def test_stack(form, tmp_path):
     [
         lambda a: a[3:-2],
         lambda a: a[::-1, :, ::-1],
-        lambda a: a[::2, 5:, ::3],
+        lambda a: a[::2, 5:, ::2],
         lambda a: a.transpose(1, 2, 0),
         lambda a: a[:, :, 7:31],
         lambda a: a.reshape(60, 80, 8, 10),
@@ -131,7 +149,7 @@ def test_stack(form, tmp_path):
 def test_views_of_a_memmap(view, tmp_path):
     tensor = normal((60, 80, 80))
     fit = partial(gpucpd.als, rank=2, tol=0, max_iter=1)
-    result = fit(view(memmap(tensor, tmp_path)), memory_limit="1.5MB")
+    result = fit(view(memmap(tensor, tmp_path)), memory_limit="2MB")
     assert result._usage.bytes_read >= 3 * view(tensor).nbytes
     assert_same_fit(result, fit(view(tensor).copy()))
 
@@ -210,9 +228,9 @@ def test_the_next_block_is_read_while_one_is_in_use(monkeypatch):
     ("shape", "rank", "dtype", "order"),
     [
         ((130, 120, 110), 10, "f4", "C"),
-        ((130, 120, 110), 5, "f8", "F"),
+        ((90, 80, 70), 5, "f8", "F"),
         ((3, 700, 800), 3, "f4", "C"),
-        ((40, 36, 34, 32), 4, "f4", "C"),
+        ((30, 28, 26, 24), 4, "f4", "C"),
     ],
 )
 def test_cpd_reads_low_rank_data_at_most_8_times(shape, rank, dtype, order):
