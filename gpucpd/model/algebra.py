@@ -10,7 +10,7 @@ from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import TypeAlias
 
-from gpucpd.backend.arrays import Array, conj, device_of, namespace, real, tiny
+from gpucpd.backend.arrays import Array, conj, device_of, identity, namespace, real, tiny
 from gpucpd.linalg.small import damped_inverse, norm
 
 Factors: TypeAlias = list[Array]
@@ -109,7 +109,15 @@ def with_component(factors: Factors, where: Array, new: Factors) -> Factors:
 
 
 def unique_energy(factors: Factors) -> Array:
-    """For each component, the squared norm of its part that the others cannot stand in for."""
-    weights, units = split_weights(factors)
-    inverse = damped_inverse(overlaps(units))
-    return weights**2 / real(namespace(inverse).linalg.diagonal(inverse))
+    """For each component, about how much the model would lose without it, once refitted.
+
+    Refitting one factor makes up for a component that the others span in all modes but that one.
+    Refitting all of them merges two near twins, at a loss of second order in their difference.
+    """
+    xp, (weights, units) = namespace(factors[0]), split_weights(factors)
+    grams = [gram(unit) for unit in units]
+    inverses = damped_inverse(xp.stack([hadamard_except(grams, n) for n in range(len(grams))]))
+    unspanned = 1 / xp.max(real(xp.linalg.diagonal(inverses)), axis=0)
+    likeness = real(hadamard(grams))
+    nearest = xp.max(likeness - identity(likeness.shape[-1], likeness), axis=-1)
+    return weights**2 * xp.minimum(unspanned, (1 - nearest) ** 2)

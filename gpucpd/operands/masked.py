@@ -49,6 +49,19 @@ class Masked(Operand):
         products = self.source.run(kernel, ELEMENTWISE * factors[0].shape[1])
         return self._by_mode([product.mT for product in products])
 
+    def row_grams(self, factors: Factors, mode: int) -> Array:
+        """Γₙ of each slice's observed cells alone, `(members, starts, I_n, R, R)`."""
+        xp, (*lead, _, rank) = namespace(self.like), factors[0].shape
+
+        def pairs(factor: Array) -> Array:
+            products = factor.mT[..., :, None, :] * conj(factor).mT[..., None, :, :]
+            return xp.reshape(products, (*lead, rank**2, -1))
+
+        rows = [None if n == mode else pairs(factors[n]) for n in self.layout]
+        growth = max(self._growth(rows), ELEMENTWISE / 2)
+        (grams,) = self.source.run(partial(_contract_mask, rows), growth)
+        return xp.reshape(grams.mT, (*lead, -1, rank, rank))
+
     def filled(self, factors: Factors) -> Operand:
         """An estimate of the complete tensor: a model with one start, plus its residual.
 
@@ -86,6 +99,11 @@ def _on_filled(kernel: Kernel, model: Rows, boost: Array, block: Block) -> list[
     residual *= xp.reshape(boost, (-1,) + (1,) * block.values.ndim)
     values += residual
     return kernel(Block(values[:, 0, ...], None, block.tile))
+
+
+def _contract_mask(rows: Rows, block: Block) -> list[Piece]:
+    ones = namespace(block.values).astype(block.observed, block.values.dtype)
+    return kernels.contract(rows, Block(ones, None, block.tile))
 
 
 def _gradient(rows: Rows, scaled_rows: Rows, block: Block) -> list[Piece]:

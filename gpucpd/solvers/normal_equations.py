@@ -6,9 +6,16 @@ that the number of array operations does not grow with the order.
 
 from collections.abc import Sequence
 
-from gpucpd.backend.arrays import Array, conj, device_of, identity, namespace, zeros
+from gpucpd.backend.arrays import Array, conj, device_of, identity, namespace, real, zeros
 from gpucpd.linalg.small import LinearMap, conjugate_gradient, damped_inverse
 from gpucpd.model.algebra import Factors
+from gpucpd.operands.masked import Masked
+from gpucpd.operands.operand import Operand
+
+# Up to this many unknowns N R², a dense solve costs less than the CG steps that it replaces.
+_DENSE_UNKNOWNS = 110
+
+_CG_STEPS = 15
 
 
 def stacked(factors: Factors) -> Array:
@@ -30,14 +37,15 @@ def flat(x: Array) -> Array:
     return namespace(x).reshape(x, (*x.shape[:-3], -1))
 
 
-class Gramian:
-    """JᴴJ for a complete tensor, which depends on the factors alone.
+class Curvature:
+    """The Gauss-Newton matrix JᴴJ at a point, which depends on the factors alone.
 
     (JᴴJ D)ₙ = Dₙ Γₙ + Aₙ Σₘ Γₙₘ ∘ (Dₘᵀ Āₘ), where Γₙₘ is the Hadamard product of the Gram
-    matrices of all modes but n and m, Γₙ = Γₙₙ, and the sum is over m ≠ n.
+    matrices of all modes but n and m, Γₙ = Γₙₙ, and the sum is over m ≠ n. For a tensor with gaps
+    it is scaled by the observed share, which is what evenly spread gaps give on average.
     """
 
-    def __init__(self, x: Array) -> None:
+    def __init__(self, operand: Operand, x: Array) -> None:
         xp, order = namespace(x), x.shape[-3]
         self.x, self.conj_x = x, conj(x)
         self.grams = x.mT @ self.conj_x
@@ -47,6 +55,9 @@ class Gramian:
         self.gammas = xp.prod(without_n, axis=-3)
         pairs = xp.prod(xp.where(same, 1.0, without_n[..., None, :, :, :]), axis=-3)
         self.pairs = xp.where(same, 0.0, pairs)
+        if isinstance(operand, Masked):
+            share = operand.share[..., None, None, None]
+            self.gammas, self.pairs = share * self.gammas, share[..., None] * self.pairs
 
     def times(self, d: Array) -> Array:
         return d @ self.gammas + self._coupling(d.mT @ self.conj_x)
@@ -54,16 +65,24 @@ class Gramian:
     def _coupling(self, z: Array) -> Array:
         return self.x @ namespace(z).sum(self.pairs * z[..., None, :, :, :], axis=-3)
 
-    def block_inverses(self, damping: Array) -> Array:
-        """(Γₙ + λI)⁻¹, the inverse of each mode's own block."""
-        return damped_inverse(self.gammas, damping[..., None])
+    def diagonal(self) -> Array:
+        """The mean diagonal entry."""
+        xp = namespace(self.x)
+        return xp.mean(real(xp.linalg.diagonal(self.gammas)), axis=(-2, -1))
 
     def solve(self, b: Array, damping: Array) -> Array:
-        """(JᴴJ + λI)⁻¹ b exactly, by a dense system for the N R² numbers Zₙ = Dₙᵀ Āₙ.
+        """(JᴴJ + λI)⁻¹ b, in whichever way is cheaper."""
+        order, _, rank = b.shape[-3:]
+        if order * rank**2 <= _DENSE_UNKNOWNS:
+            return self.solve_densely(b, damping)
+        return self.solve_iteratively(b, damping)
 
-        Its size does not depend on the tensor's, and Dₙ = (bₙ − coupling of Z)(Γₙ + λI)⁻¹.
+    def solve_densely(self, b: Array, damping: Array) -> Array:
+        """Exactly, by a system for the N R² numbers Zₙ = Dₙᵀ Āₙ, whatever the tensor's size.
+
+        With Pₙ = (Γₙ + λI)⁻¹, the solution is Dₙ = (bₙ − the coupling of Z) Pₙ.
         """
-        xp, inverses = namespace(b), self.block_inverses(damping)
+        xp, inverses = namespace(b), damped_inverse(self.gammas, damping[..., None])
         *lead, order, _, rank = b.shape
         size = order * rank**2
         # Entry (n, a, c; m, s, r) is Pₙ[r, a] Gₙ[s, c] Γₙₘ[s, r].
@@ -74,13 +93,50 @@ class Gramian:
         z = xp.reshape(xp.linalg.solve(system, right), (*lead, order, rank, rank))
         return (b - self._coupling(z)) @ inverses
 
+    def solve_iteratively(self, b: Array, damping: Array, free: Array | None = None) -> Array:
+        """By block-Jacobi CG, for the entries at which `free` is 1 and not 0."""
+        xp, shift = namespace(b), damping[..., None, None, None]
 
-def solve_iteratively(apply: LinearMap, precondition: LinearMap, b: Array, steps: int) -> Array:
-    """Preconditioned CG on stacked factors."""
-    xp = namespace(b)
+        def on_vectors(function: LinearMap) -> LinearMap:
+            if free is None:
+                return lambda v: flat(function(xp.reshape(v, b.shape)))
+            return lambda v: flat(free * function(xp.reshape(v, b.shape)))
 
-    def on_vectors(function: LinearMap) -> LinearMap:
-        return lambda v: flat(function(xp.reshape(v, b.shape)))
+        solution = conjugate_gradient(
+            on_vectors(lambda d: self.times(d) + shift * d),
+            on_vectors(self.preconditioner(damping)),
+            flat(b if free is None else free * b),
+            _CG_STEPS,
+        )
+        return xp.reshape(solution, b.shape)
 
-    solution = conjugate_gradient(on_vectors(apply), on_vectors(precondition), flat(b), steps)
-    return xp.reshape(solution, b.shape)
+    def preconditioner(self, damping: Array) -> LinearMap:
+        """The inverse of the blocks that couple each row of a factor with itself."""
+        inverses = damped_inverse(self.gammas, damping[..., None])
+        return lambda r: r @ inverses
+
+
+class MaskedCurvature(Curvature):
+    """JᴴWJ, exact for any mask W, at the price of a pass for each product."""
+
+    def __init__(self, operand: Operand, x: Array) -> None:
+        assert isinstance(operand, Masked)
+        super().__init__(operand, x)
+        self.operand, self.factors = operand, unstacked(x, operand.shape)
+
+    def times(self, d: Array) -> Array:
+        return stacked(self.operand.curvature(self.factors, unstacked(d, self.operand.shape)))
+
+    def solve(self, b: Array, damping: Array) -> Array:
+        return self.solve_iteratively(b, damping)
+
+    def preconditioner(self, damping: Array) -> LinearMap:
+        shape = self.operand.shape
+        grams = (self.operand.row_grams(self.factors, n) for n in range(len(shape)))
+        inverses = [damped_inverse(gram, damping[..., None]) for gram in grams]
+
+        def apply(r: Array) -> Array:
+            pairs = zip(unstacked(r, shape), inverses, strict=True)
+            return stacked([(rows[..., None, :] @ inverse)[..., 0, :] for rows, inverse in pairs])
+
+        return apply

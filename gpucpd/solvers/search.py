@@ -1,6 +1,6 @@
 """Looking for the best of the local minima: fused starts, and exchanges by deflation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,7 @@ from gpucpd.backend.transfer import Host, to_host
 from gpucpd.model.algebra import Factors, overlaps, unique_energy
 from gpucpd.operands.masked import Masked
 from gpucpd.operands.operand import Operand
-from gpucpd.solvers import starts
+from gpucpd.solvers import gaps, starts
 from gpucpd.solvers.fit import CONVERGED, Fit
 from gpucpd.solvers.gauss_newton import ARRAYS_PER_START, FAR, NEAR, GaussNewton
 from gpucpd.solvers.loop import Stop, iterate
@@ -22,6 +22,9 @@ _STARTS_PER_ROUND = 4
 
 # Rounds go on while they lower the error by this share.
 _GAIN = 1e-3
+
+# Two errors this close, relatively, are the same minimum.
+_SAME = 1e-5
 
 # Multiplications in a step of one start: below the first, rounds may fail a few times before the
 # search ends; above the second, a round has a single start.
@@ -42,12 +45,16 @@ class Search:
     rng: np.random.Generator
     goal: Host | float = 0.0
     """An error that no other start could usefully beat."""
+    rugged: bool = False
+    """Whether poor minima are common and do not show, as under bounds."""
 
-    def run(self, first: Factors, count: int, informed: bool) -> Fit:
-        """The best fit from `first`, random starts up to `count` in all, and later rounds."""
-        alone = informed and count <= first[0].shape[1]
-        first = starts.topped_up(self.operand, first, count, self.rng)
-        best = self._round(first, NEAR if alone else FAR).best()
+    def run(self, given: Sequence[Factors | None], rank: int, count: int | None) -> Fit:
+        """The best fit from the starts given, random ones up to `count`, and later rounds."""
+        known = [start for start in given if start]
+        first = starts.joined(*known) if known else None
+        count = count or len(known) or 1
+        damping = NEAR if count <= len(known) else FAR
+        best = self._round(self._topped_up(first, rank, count), damping).best()
         return self.improve(best, np.ones(self.operand.members, bool))
 
     def improve(self, best: Fit, doubtful: Host) -> Fit:
@@ -67,10 +74,13 @@ class Search:
             if not (doubtful := doubtful & self._is_suspect(best, newcomer)).any():
                 break
             exchanged = starts.exchanged(best.factors, newcomer)
-            candidates = starts.topped_up(self.operand, exchanged, count, self.rng)
-            fit = self._round(candidates, FAR if count > 1 else NEAR, doubtful, best).best()
-            failures = np.where((fit.error < (1 - _GAIN) * best.error)[:, 0], 0, failures + 1)
-            best = fit.or_better(best)
+            candidates = self._topped_up(exchanged, rank, count)
+            fit = self._round(candidates, FAR if count > 1 else NEAR, doubtful, best)
+            # A random start that comes to the same minimum is good evidence that it is the best.
+            confirmed = (np.abs(fit.error[:, 1:] - best.error) < _SAME * best.error).any(axis=1)
+            improved = fit.error.min(axis=1) < (1 - _GAIN) * best.error[:, 0]
+            failures = np.where(improved, 0, failures + 1 + confirmed)
+            best = fit.best().or_better(best)
         return best
 
     def _round(
@@ -82,6 +92,19 @@ class Search:
             solver, self.operand, factors, stop, self.monitor, active=active, rival=rival
         )
 
+    def _topped_up(self, given: Factors | None, rank: int, count: int) -> Factors:
+        """The starts given, and random ones up to `count` in all."""
+        if given and (count := count - given[0].shape[1]) <= 0:
+            return given
+        operand = self.operand
+        if isinstance(operand, Masked) and gaps.needs_exact_curvature(operand, rank):
+            random = starts.joined(
+                *(gaps.screened_start(operand, rank, self.rng) for _ in range(count))
+            )
+        else:
+            random = starts.random_starts(operand, rank, count, self.rng)
+        return starts.joined(given, random) if given else random
+
     def _enough(self) -> Host:
         exact = 32 * epsilon(self.operand.like)
         return np.broadcast_to(np.maximum(self.goal, exact), self.operand.members)
@@ -92,7 +115,10 @@ class Search:
         unknowns = len(operand.shape) * max(operand.shape) * rank
         work = rank * (operand.cells * (8 if isinstance(operand, Masked) else 1) + 16 * unknowns)
         room = 4 * operand.source.workspace // (operand.members * unknowns * ARRAYS_PER_START)
-        count = 1 if work > _HEAVY_WORK else max(min(room, _STARTS_PER_ROUND), 1)
+        count = max(min(room, _STARTS_PER_ROUND), 1)
+        if isinstance(operand, Masked) and gaps.needs_exact_curvature(operand, rank):
+            return min(count, 2), 3  # a random start there is already the best of several
+        count = count if work <= _HEAVY_WORK else 1
         # A core's minima only approximate the tensor's, and repay less persistence.
         return count, 3 if work <= _TRIVIAL_WORK and operand.lost is None else 1
 
@@ -103,10 +129,11 @@ class Search:
         """
         operand, rank = self.operand, best.factors[0].shape[-1]
         least = namespace(operand.like).min(unique_energy(best.factors), axis=-1)
-        rivalled = to_host(real(overlaps(newcomer))[..., 0, 0] > least / 4)[:, 0]
+        rivalled = to_host(real(overlaps(newcomer))[..., 0, 0] > least / 8)[:, 0]
         share = to_host(operand.share)[:, 0] if isinstance(operand, Masked) else 1
         scant = operand.lost is None and share * operand.cells < 4 * rank * sum(operand.shape)
-        return np.asarray(rivalled | scant | (best.status[:, 0] != CONVERGED))
+        hidden = self.rugged and self._effort(rank)[0] > 1
+        return np.asarray(rivalled | scant | hidden | (best.status[:, 0] != CONVERGED))
 
     def _completed(self, factors: Factors) -> Operand:
         return self.operand.filled(factors) if isinstance(self.operand, Masked) else self.operand

@@ -63,10 +63,10 @@ def no_larger_than(factors: Factors, energy: Array) -> Factors:
     return absorb(at_least(excess, 1.0)[..., None] ** -0.5, factors)
 
 
-def nonnegative(factors: Factors, modes: Collection[int]) -> Factors:
+def nonnegative(factors: Factors, modes: Collection[int], fixed: Collection[int]) -> Factors:
     """A nearby model without negative entries in `modes`: turn each column over, then clip it."""
     xp, result = namespace(factors[0]), list(factors)
-    signed = next((n for n in range(len(factors)) if n not in modes), None)
+    signed = next((n for n in range(len(factors)) if n not in modes and n not in fixed), None)
     for n in modes:
         upside_down = xp.sum(factors[n] * xp.abs(factors[n]), axis=-2, keepdims=True) < 0
         result[n] = at_least(xp.where(upside_down, -factors[n], factors[n]), 0.0)

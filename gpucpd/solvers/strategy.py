@@ -11,18 +11,18 @@ import numpy as np
 from gpucpd.backend.arrays import namespace
 from gpucpd.backend.sampling import fork
 from gpucpd.backend.transfer import Host, to_host
-from gpucpd.model.algebra import Factors, absorb, unique_energy
+from gpucpd.model.algebra import Factors, unique_energy
 from gpucpd.operands.masked import Masked
 from gpucpd.operands.operand import Operand
-from gpucpd.rank1.seroap import seroap
-from gpucpd.solvers import starts
+from gpucpd.solvers import gaps, starts
 from gpucpd.solvers.als import ALS
 from gpucpd.solvers.compression import OVERSAMPLING, Compressed, compress, core_sizes, noise_floor
 from gpucpd.solvers.constraints import Constraint, Fixed, NonNegative
 from gpucpd.solvers.fit import CONVERGED, MAX_ITER, STOPPED, Fit
-from gpucpd.solvers.gauss_newton import FAR, NEAR, SETTLED, GaussNewton, exact_curvature
+from gpucpd.solvers.gauss_newton import FAR, NEAR, SETTLED, GaussNewton
 from gpucpd.solvers.loop import Solver, Stop, iterate
 from gpucpd.solvers.monitor import Monitor
+from gpucpd.solvers.normal_equations import MaskedCurvature
 from gpucpd.solvers.search import Search
 from gpucpd.solvers.subspace import CORE_STEPS, SubspaceNewton
 from gpucpd.solvers.whitening import deflation_start
@@ -35,11 +35,8 @@ _SMALL_CELLS = 2**17
 # A search must cross plateaus, so on a small operand it is not content with less than this.
 _SEARCH_TOL = 1e-6
 
-# Up to this size a tensor with gaps can afford a pass for every product with its curvature.
-_EXACT_CURVATURE_CELLS = 2**13
-
-# Iterations for the easier problems whose only use is to give a start.
-_GUESS_ITERATIONS, _FILL_ITERATIONS = 400, 4
+# For the easier problem whose only use is to give a start.
+_GUESS_ITERATIONS = 400
 
 
 def default_tolerance(operand: Operand) -> float:
@@ -67,6 +64,9 @@ class Strategy:
         compressed, fit = self._core_search(at_random, extra)
         if compressed is None:
             return self._finish(self._reopened(fit))
+        if extra:  # a resumed model may be further along than the core can show
+            error = to_host(self.operand.distance(extra)).astype(float)
+            fit = fit.or_better(Fit(extra, error, fit.status))
         return self._finish(self._recover_weak_components(self._polish(compressed, fit)))
 
     def from_start(self, factors: Factors) -> Fit:
@@ -86,29 +86,25 @@ class Strategy:
         rng = fork(self.rng)
         if not (sizes := core_sizes(self.operand, self.rank + OVERSAMPLING)):
             search = self._search(self.operand, self.monitor.search())
-            return None, self._run(search, None, at_random, extra)
+            return None, self._run(search, at_random, extra)
         compressed = compress(self.operand, sizes, rng)
         goal = noise_floor(self.operand, compressed, self.rank)
         search = self._search(compressed.core, self.monitor.search(compressed.expand), goal)
-        fit = self._run(search, None, at_random, extra and compressed.reduce(extra))
+        fit = self._run(search, at_random, extra and compressed.reduce(extra))
         return compressed, fit._replace(factors=compressed.expand(fit.factors))
 
     def _restricted_search(self, at_random: bool, extra: Factors | None) -> Fit:
         """Search the tensor itself, from the fit of an easier problem: no bounds and no gaps."""
-        operand = self.operand
-        complete = self._roughly_filled(operand) if isinstance(operand, Masked) else operand
-        easier = Strategy(complete, self.rank, 1e-5, Monitor(_GUESS_ITERATIONS), self.rng)
-        _, guess = easier._core_search(at_random, None)
-        # Bounds cannot lower the error, so a bounded fit that matches the free one is done.
-        goal = 0.0 if isinstance(operand, Masked) else guess.error[:, 0] * (1 + 1e-4)
+        operand, masked = self.operand, isinstance(self.operand, Masked)
+        first, goal = None, np.zeros(operand.members)
+        if not (isinstance(operand, Masked) and gaps.is_sparse(operand, self.rank)):
+            complete = gaps.roughly_filled(operand) if isinstance(operand, Masked) else operand
+            easier = Strategy(complete, self.rank, 1e-5, Monitor(_GUESS_ITERATIONS), self.rng)
+            _, (first, error, _) = easier._core_search(at_random, None)
+            # Bounds cannot lower the error, so a bounded fit that matches the free one is done.
+            goal = goal if masked else error[:, 0] * (1 + 1e-4)
         search = self._search(operand, self.monitor.search(), goal)
-        return self._reopened(self._run(search, guess.factors, False, extra))
-
-    def _roughly_filled(self, operand: Masked) -> Operand:
-        """With its gaps from a rank-1 fit. Zeros would form a pattern that a component can fit."""
-        start = absorb(1 / operand.share[..., None], seroap(operand))
-        fit = iterate(GaussNewton(NEAR), operand, start, Stop(1e-2), Monitor(_FILL_ITERATIONS))
-        return operand.filled(fit.factors)
+        return self._reopened(search.run([extra, first], self.rank, self.n_starts))
 
     def _polish(self, compressed: Compressed, fit: Fit) -> Fit:
         """Carry a core's model over to the tensor.
@@ -154,20 +150,22 @@ class Strategy:
 
     def _search(self, operand: Operand, monitor: Monitor, goal: Host | float = 0.0) -> Search:
         tol = self._search_tol(operand)
-        return Search(operand, self._newton, self._admit, tol, monitor, fork(self.rng), goal)
-
-    def _run(
-        self, search: Search, first: Factors | None, at_random: bool, extra: Factors | None
-    ) -> Fit:
-        """A search from `first` if given, else from deflation where a copy is affordable."""
-        operand = search.operand
-        if first is None and not at_random and operand.is_small:
-            first = deflation_start(operand, self.rank)
-        informed = first is not None
-        first = first or starts.random_starts(operand, self.rank, 1, search.rng)
-        return search.run(
-            starts.joined(extra, first) if extra else first, self.n_starts or 1, informed
+        return Search(
+            operand,
+            self._newton,
+            self._admit,
+            tol,
+            monitor,
+            fork(self.rng),
+            goal,
+            bool(self.nonneg),
         )
+
+    def _run(self, search: Search, at_random: bool, extra: Factors | None) -> Fit:
+        """A search from deflation, where that is wanted and a copy of its operand affordable."""
+        deflate = not at_random and search.operand.is_small
+        first = deflation_start(search.operand, self.rank) if deflate else None
+        return search.run([extra, first], self.rank, self.n_starts)
 
     @property
     def _tol_before_the_end(self) -> float:
@@ -190,21 +188,22 @@ class Strategy:
             constraints.append(NonNegative(self.nonneg, order, operand.like))
         if self.fixed:
             constraints.append(Fixed(self.fixed, order, operand.like))
-        if isinstance(operand, Masked) and (exact or operand.cells <= _EXACT_CURVATURE_CELLS):
-            return GaussNewton(damping, constraints, exact_curvature)
+        if isinstance(operand, Masked) and (
+            exact or gaps.needs_exact_curvature(operand, self.rank)
+        ):
+            return GaussNewton(damping, constraints, MaskedCurvature)
         return GaussNewton(damping, constraints)
 
     def _admit(self, factors: Factors) -> Factors:
         if not self.nonneg:
             return factors
         share = self.operand.share if isinstance(self.operand, Masked) else 1
-        clipped = starts.nonnegative(factors, self.nonneg)
+        clipped = starts.nonnegative(factors, self.nonneg, self.fixed)
         return starts.no_larger_than(clipped, self.operand.energy / share)
 
     @cached_property
     def _has_uneven_gaps(self) -> bool:
-        """Whether some slices are seen so much less than others that no average curvature fits."""
-        if not isinstance(self.operand, Masked) or self.operand.cells <= _EXACT_CURVATURE_CELLS:
+        operand = self.operand
+        if not isinstance(operand, Masked) or gaps.needs_exact_curvature(operand, self.rank):
             return False
-        shares = map(to_host, self.operand.coverage)
-        return any((share.min(axis=1) < 0.6 * share.max(axis=1)).any() for share in shares)
+        return gaps.is_uneven(operand)
