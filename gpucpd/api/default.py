@@ -131,7 +131,15 @@ def cpd(
 def solve(job: Job, saved: Saved | None) -> Fit:
     tol = default_tolerance(job.operand) if job.tol is None else job.tol
     strategy = Strategy(
-        job.operand, job.rank, tol, job.monitor, job.rng, job.n_starts, job.nonneg, job.fixed
+        job.operand,
+        job.rank,
+        tol,
+        job.monitor,
+        job.rng,
+        job.allowance,
+        job.n_starts,
+        job.nonneg,
+        job.fixed,
     )
     if saved and not saved.searching:
         return strategy.from_start(saved.factors)

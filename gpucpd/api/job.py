@@ -26,8 +26,8 @@ from gpucpd.operands.operand import Operand
 from gpucpd.operands.storage import Storage
 from gpucpd.operands.survey import survey
 from gpucpd.solvers.fit import STATUSES, Fit
-from gpucpd.solvers.gauss_newton import ARRAYS_PER_START
 from gpucpd.solvers.monitor import Monitor, Observer
+from gpucpd.solvers.normal_equations import cells_per_start
 
 # From a warning in `Job.result`, past the entry function, to its caller.
 _CALLER = 3
@@ -47,6 +47,8 @@ class Job:
     operand: Operand
     norm: Host
     monitor: Monitor
+    allowance: int
+    """The cells that the solver may spend on its own arrays."""
 
     def __init__(
         self,
@@ -93,13 +95,13 @@ class Job:
         """Open the operand and the monitor. `max_iter` is the method's default.
 
         `slices` is the size of what the method must hold of each member besides factor-sized
-        arrays, and `gaps` whether it can do without some cells.
+        arrays, and `gaps` whether it is Gauss-Newton, which alone can do without some cells.
         """
-        tensor, order = self.tensor, len(self.tensor.shape)
-        per_start = (
-            order * self.rank * (ARRAYS_PER_START * max(tensor.shape) + 2 * order**2 * self.rank)
-        )
-        needed = tensor.members * (self.n_starts or 1) * (per_start + slices)
+        tensor, shape = self.tensor, self.tensor.shape
+        per_start = slices + self.rank * (16 * sum(shape) + 4 * len(shape) ** 2 * self.rank)
+        if gaps:
+            per_start = cells_per_start(shape, self.rank)
+        needed = tensor.members * (self.n_starts or 1) * per_start
         with ExitStack() as stack:
             stack.enter_context(self.place.current())
             # Overflow is looked for where it matters, and a GPU would not report it anyway.
@@ -108,6 +110,7 @@ class Job:
                 tensor.data, tensor.mask, tensor.batched, self.place, self.memory_limit, needed
             )
             self.operand, self.norm, self.missing, self.counts = survey(storage)
+            self.allowance = storage.workspace
             if self.missing and not gaps:
                 raise ValueError(
                     f"the tensor has {self.missing} missing cells (NaN or masked), which "

@@ -15,6 +15,8 @@ Namespace: TypeAlias = Any
 # block of threads.
 _DOT_LENGTH = 4096
 
+_NUMPY_TYPES = (np.ndarray, np.generic)
+
 
 def namespace(x: Array) -> Namespace:
     """The standard namespace of `x`. NumPy is its own, which saves a wrapper on every call."""
@@ -23,7 +25,7 @@ def namespace(x: Array) -> Namespace:
 
 def on_host(x: Array) -> bool:
     """Whether `x` is NumPy's, so that looking at its values waits for no device."""
-    return isinstance(x, np.ndarray | np.generic)
+    return isinstance(x, _NUMPY_TYPES)
 
 
 def is_array(x: object) -> bool:

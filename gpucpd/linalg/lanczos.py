@@ -127,7 +127,9 @@ def lanczos(matrix: Hermitian, start: Array | None = None, steps: int | None = N
     origin = matrix.origin
     xp, eps = namespace(origin), epsilon(origin)
     *lead, size = origin.shape
-    length = min(steps or default_steps(size, matrix.power), size, matrix.rank + 2)
+    length = min(
+        steps or default_steps(min(size, matrix.rank), matrix.power), size, matrix.rank + 2
+    )
 
     # Windows on a chirp are vectors without pattern, and need no random numbers from the host.
     index = xp.arange(1, size + length + 1, dtype=real(origin).dtype, device=device_of(origin))

@@ -106,8 +106,9 @@ class Operand:
 
     @property
     def is_small(self) -> bool:
-        """Whether a copy of the whole stack fits the workspace."""
-        return self.members * self.cells <= self.source.workspace
+        """Whether a copy of the whole stack is affordable, and on a cluster worth fetching."""
+        room = max(self.source.largest_partial, min(self.source.workspace, 2**17))
+        return self.members * self.cells <= room
 
     def take(self, members: Host) -> Self | None:
         """Some of the members, if they can be had cheaply."""

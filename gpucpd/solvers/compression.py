@@ -86,9 +86,23 @@ def compress(operand: Operand, sizes: Mapping[int, int], rng: np.random.Generato
             core = values
         else:
             for n in pending:
-                bases[n], core = _power_iteration(operand, n, bases[n]), None
+                bases[n], core = _frugal_basis(operand, n, bases), None
     core = operand.project(bases) if core is None else core
     return Compressed(_core_operand(operand, core, bases), bases, groups)
+
+
+def _frugal_basis(operand: Operand, mode: int, bases: Mapping[int, Array]) -> Array:
+    """A basis for a mode that cannot be kept whole beside the others' full bases."""
+    room, width = operand.source.workspace / operand.members, bases[mode].shape[2]
+    others = bases.keys() - {mode}
+    if not others or width * operand.cells <= room * operand.shape[mode]:
+        return _power_iteration(operand, mode, bases[mode])
+    # The row space would be larger still, so the other modes are sketched more narrowly.
+    kept = math.prod(size for n, size in enumerate(operand.shape) if n not in others)
+    root = 1 / len(others)
+    narrow = max(int((room / kept) ** root), math.ceil(width**root))
+    values = operand.project({n: bases[n][..., :narrow] for n in others})
+    return leading_subspace(products.unfold(values, [mode]), bases[mode], steps=2)
 
 
 def _power_iteration(operand: Operand, mode: int, start: Array) -> Array:

@@ -41,12 +41,12 @@ def roughly_filled(operand: Masked) -> Operand:
     return operand.filled(ridge_als(operand, seroap(operand), ridges=[1e-2, 1e-4]))
 
 
-def screened_start(operand: Masked, rank: int, rng: np.random.Generator) -> Factors:
+def screened_start(operand: Masked, rank: int, allowance: int, rng: np.random.Generator) -> Factors:
     """The best of several random starts, each led downhill under a fading penalty on its weights.
 
     Left free from the first step, components grow without bound in the cells that are not seen.
     """
-    room = operand.source.workspace // (operand.members * 4 * max(operand.shape) * rank**2)
+    room = allowance // (operand.members * 4 * max(operand.shape) * rank**2)
     random = random_starts(operand, rank, max(min(room, _SCREENED_STARTS), 1), rng)
     factors = ridge_als(operand, random, _ANNEALING)
     error = to_host(operand.distance(factors))

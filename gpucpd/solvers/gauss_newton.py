@@ -16,9 +16,6 @@ from gpucpd.solvers.normal_equations import Curvature, flat, stacked, unstacked
 FAR, NEAR, SETTLED = 1.0, 1e-2, 1e-4
 """First dampings, relative to the curvature: for a random start, a good one, and a fitted one."""
 
-ARRAYS_PER_START = 16
-"""Gauss-Newton keeps about this many arrays of the size of the padded factors."""
-
 
 Linearise = Callable[[Operand, Array], Curvature]
 """Makes the Gauss-Newton matrix at a point."""

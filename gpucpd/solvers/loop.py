@@ -170,10 +170,14 @@ class _Judge:
         kept = running & finite & ((error <= best) | (self.patience is None))
         self.error[members] = np.where(kept, error, best)
 
-        change = np.maximum(np.abs(error - self.last[members]), promise / (2 * error + self.eps))
         rounding = 4 * self.eps if self.direct else self.eps / error
-        slack = self.stop.tol * error + rounding
-        settled = (change <= slack) & (self.iteration >= self.stop.min_iter) | (error <= rounding)
+        # An expanded error wavers by several roundings. A promise has no cancellation in it.
+        change = np.abs(error - self.last[members]) - (0 if self.direct else 7 * rounding)
+        change = np.maximum(change, promise / (2 * error + self.eps))
+        settled = (change <= self.stop.tol * error + rounding) & (
+            self.iteration >= self.stop.min_iter
+        )
+        settled |= error <= rounding
         self.last[members] = np.where(running & finite, error, self.last[members])
 
         stalled = ~finite

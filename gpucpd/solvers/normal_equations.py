@@ -18,6 +18,13 @@ _DENSE_UNKNOWNS = 110
 _CG_STEPS = 15
 
 
+def cells_per_start(shape: Sequence[int], rank: int) -> int:
+    """What Gauss-Newton holds for one start: arrays like the padded factors, and its system."""
+    unknowns = len(shape) * rank**2
+    system = 4 * unknowns**2 if unknowns <= _DENSE_UNKNOWNS else 2 * len(shape) ** 2 * unknowns
+    return 16 * len(shape) * max(shape) * rank + system
+
+
 def stacked(factors: Factors) -> Array:
     xp, longest = namespace(factors[0]), max(factor.shape[-2] for factor in factors)
     if all(factor.shape[-2] == longest for factor in factors):

@@ -12,9 +12,10 @@ from gpucpd.operands.masked import Masked
 from gpucpd.operands.operand import Operand
 from gpucpd.solvers import gaps, starts
 from gpucpd.solvers.fit import CONVERGED, Fit
-from gpucpd.solvers.gauss_newton import ARRAYS_PER_START, FAR, NEAR, GaussNewton
+from gpucpd.solvers.gauss_newton import FAR, NEAR, GaussNewton
 from gpucpd.solvers.loop import Stop, iterate
 from gpucpd.solvers.monitor import Monitor
+from gpucpd.solvers.normal_equations import cells_per_start
 
 _ROUND_ITERATIONS = 60
 _MOST_ROUNDS = 8
@@ -43,6 +44,8 @@ class Search:
     tol: float
     monitor: Monitor
     rng: np.random.Generator
+    allowance: int
+    """The cells that the starts of a round may take."""
     goal: Host | float = 0.0
     """An error that no other start could usefully beat."""
     rugged: bool = False
@@ -99,7 +102,10 @@ class Search:
         operand = self.operand
         if isinstance(operand, Masked) and gaps.needs_exact_curvature(operand, rank):
             random = starts.joined(
-                *(gaps.screened_start(operand, rank, self.rng) for _ in range(count))
+                *(
+                    gaps.screened_start(operand, rank, self.allowance, self.rng)
+                    for _ in range(count)
+                )
             )
         else:
             random = starts.random_starts(operand, rank, count, self.rng)
@@ -114,13 +120,15 @@ class Search:
         operand = self.operand
         unknowns = len(operand.shape) * max(operand.shape) * rank
         work = rank * (operand.cells * (8 if isinstance(operand, Masked) else 1) + 16 * unknowns)
-        room = 4 * operand.source.workspace // (operand.members * unknowns * ARRAYS_PER_START)
+        room = self.allowance // (operand.members * cells_per_start(operand.shape, rank))
         count = max(min(room, _STARTS_PER_ROUND), 1)
         if isinstance(operand, Masked) and gaps.needs_exact_curvature(operand, rank):
             return min(count, 2), 3  # a random start there is already the best of several
-        count = count if work <= _HEAVY_WORK else 1
-        # A core's minima only approximate the tensor's, and repay less persistence.
-        return count, 3 if work <= _TRIVIAL_WORK and operand.lost is None else 1
+        if work > _HEAVY_WORK:
+            return 1, 1
+        if operand.lost is not None:  # a core's minima only approximate the tensor's
+            return count, 1
+        return count, 3 if work <= _TRIVIAL_WORK else 2
 
     def _is_suspect(self, best: Fit, newcomer: Factors) -> Host:
         """Whether a fit is unsettled, or its residual nearly rivals its least needed component.

@@ -53,6 +53,8 @@ class Strategy:
     tol: float
     monitor: Monitor
     rng: np.random.Generator
+    allowance: int
+    """The cells that extra starts may take."""
     n_starts: int | None = None
     nonneg: Collection[int] = ()
     fixed: Collection[int] = ()
@@ -99,7 +101,9 @@ class Strategy:
         first, goal = None, np.zeros(operand.members)
         if not (isinstance(operand, Masked) and gaps.is_sparse(operand, self.rank)):
             complete = gaps.roughly_filled(operand) if isinstance(operand, Masked) else operand
-            easier = Strategy(complete, self.rank, 1e-5, Monitor(_GUESS_ITERATIONS), self.rng)
+            easier = Strategy(
+                complete, self.rank, 1e-5, Monitor(_GUESS_ITERATIONS), self.rng, self.allowance
+            )
             _, (first, error, _) = easier._core_search(at_random, None)
             # Bounds cannot lower the error, so a bounded fit that matches the free one is done.
             goal = goal if masked else error[:, 0] * (1 + 1e-4)
@@ -121,10 +125,10 @@ class Strategy:
         return self._continued(fit, self._newton(SETTLED), Stop(tol), self.monitor.search())
 
     def _recover_weak_components(self, fit: Fit) -> Fit:
-        """A component that explains no more than noise would may stand for one the sketch lost."""
+        """A component that explains little more than noise would may stand for one the sketch lost."""
         variance = fit.error[:, 0] ** 2 / self.operand.cells
         noise = variance * sum(map(math.sqrt, self.operand.shape)) ** 2
-        doubtful = to_host(unique_energy(fit.factors)).min(axis=(1, 2)) < 2 * noise
+        doubtful = to_host(unique_energy(fit.factors)).min(axis=(1, 2)) < 8 * noise
         better = self._search(self.operand, self.monitor.search()).improve(fit, doubtful)
         return self._reopened(better).where(better.error < fit.error, fit)
 
@@ -157,6 +161,7 @@ class Strategy:
             tol,
             monitor,
             fork(self.rng),
+            self.allowance,
             goal,
             bool(self.nonneg),
         )

@@ -1,0 +1,81 @@
+"""The public names and signatures are permanent: an entry may be added, never changed."""
+
+import inspect
+import subprocess
+import sys
+
+import pytest
+
+import gpucpd
+
+PLACE = "batched=False, device=None, memory_limit=None"
+WATCH = "callback=None, progress=False"
+ITERATIVE = f"init=None, tol=None, max_iter=None, seed=0, {PLACE}, {WATCH}"
+
+SIGNATURES = {
+    "cpd": (
+        "(tensor, rank, *, mask=None, nonneg=False, fixed_modes=(), init=None, n_starts=None, "
+        f"tol=None, max_iter=None, seed=0, {PLACE}, checkpoint=None, {WATCH})"
+    ),
+    "dcpd": f"(tensor, rank, *, rank1='seroap', diagnostics=False, {ITERATIVE})",
+    "als": f"(tensor, rank, *, {ITERATIVE})",
+    "cg": f"(tensor, rank, *, {ITERATIVE})",
+    "thosvd": f"(tensor, *, {PLACE})",
+    "seroap": f"(tensor, *, {PLACE})",
+    "ce": f"(tensor, *, {ITERATIVE})",
+    "best_rank1": f"(tensor, *, n_starts=None, certify=False, {ITERATIVE})",
+    "load": "(path, *, variable=None)",
+    "load_result": "(path)",
+    "scan_ranks": (
+        "(tensor, ranks, *, mask=None, nonneg=False, n_starts=4, seed=0, device=None, "
+        "memory_limit=None, progress=False)"
+    ),
+    "core_consistency": "(tensor, result, *, mask=None, device=None, memory_limit=None)",
+    "match_score": "(a, b)",
+    "plot_components": "(result)",
+    "plot_convergence": "(result)",
+    "plot_scan": "(scan)",
+}
+CLASSES = {"CPResult", "ConvergenceWarning", "DegeneracyWarning", "Status"}
+
+
+def test_the_public_names():
+    assert set(gpucpd.__all__) == SIGNATURES.keys() | CLASSES
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_the_signatures(name):
+    parameters = inspect.signature(getattr(gpucpd, name)).parameters.values()
+    bare = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
+    assert str(bare) == SIGNATURES[name]
+
+
+def test_what_a_result_offers():
+    result = gpucpd.cpd([[1.0, 2.0], [2.0, 4.0]], 1)
+    offered = {name for name in set(dir(result)) - set(dir(tuple)) if not name.startswith("_")}
+    assert offered == {
+        *("weights", "factors", "shape", "rank", "rel_error", "history", "n_iter", "labels"),
+        *("status", "converged", "member_status", "upper_bound", "certificate", "diagnostics"),
+        *("to_tensor", "to_numpy", "save", "cp_copy"),
+    }
+
+
+def test_the_statuses():
+    assert [s.value for s in gpucpd.Status] == ["converged", "stalled", "max_iter", "stopped"]
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_every_function_documents_its_parameters_and_has_an_example(name):
+    function = getattr(gpucpd, name)
+    described, _, examples = inspect.getdoc(function).partition("Examples\n--------")
+    assert f"{name}(" in examples
+    assert "Parameters\n----------" in described
+    assert all(parameter in described for parameter in inspect.signature(function).parameters)
+
+
+def test_importing_loads_only_numpy_and_the_namespace_package():
+    code = "import sys; old = set(sys.modules); import gpucpd; print(*set(sys.modules) - old)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    packages = {name.partition(".")[0] for name in loaded} - sys.stdlib_module_names
+    runtime = {name for name in packages if "cython" in name or name.startswith("_")}
+    assert packages - runtime == {"gpucpd", "numpy", "array_api_compat"}
