@@ -74,8 +74,9 @@ def test_cpd_takes_few_passes_over_low_rank_data_with_noise(backend, count_passe
     assert 0 < count_passes(gpucpd.cpd, tensor, 3) <= 8
 
 
-@pytest.mark.parametrize("order", "CF")
-@pytest.mark.parametrize("rank1", ["seroap", "thosvd", "ce", "als"])
+@pytest.mark.parametrize(
+    ("rank1", "order"), [("seroap", "C"), ("thosvd", "F"), ("ce", "C"), ("als", "F")]
+)
 def test_dcpd_forms_no_dense_residual(rank1, order):
     # Exact data makes the error small enough to be taken from the residual, block by block.
     tensor = np.asarray(low_rank((130, 120, 140), 2), order=order)

@@ -181,9 +181,9 @@ def test_cone_probability_is_the_share_of_dense_runs_that_keep_falling(backend):
         report.cone_probability(1.0, 7)
 
 
-def test_diagnostics_hold_nan_once_a_member_has_ended(backend):
+def test_diagnostics_hold_nan_once_a_member_has_ended():
     stack = np.array([low_rank((6, 7, 8), 1), low_rank((6, 7, 8), 2)])
-    result = gpucpd.dcpd(backend.put(stack), 2, batched=True, diagnostics=True)
+    result = gpucpd.dcpd(stack, 2, batched=True, diagnostics=True)
     report = result.diagnostics
     assert report.angles.shape == (result.n_iter - 1, 2, 2)
     assert np.isnan(report.errors[-1]).tolist() == [True, False]

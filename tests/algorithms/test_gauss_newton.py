@@ -38,7 +38,7 @@ def assert_matrix_is(backend, curvature, j, steps, solve):
 
 @pytest.fixture(autouse=True)
 def _cg_to_the_end(monkeypatch):
-    monkeypatch.setattr("gpucpd.solvers.normal_equations._CG_STEPS", 80)
+    monkeypatch.setattr("gpucpd.solvers.normal_equations._CG_STEPS", 60)
 
 
 @pytest.mark.parametrize("solve", ["solve_densely", "solve_iteratively"])

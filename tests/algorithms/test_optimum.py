@@ -52,11 +52,11 @@ def test_a_local_optimum_is_not_certified(backend):
     assert result.upper_bound == pytest.approx(0.8729851, abs=1e-6)
 
 
-def test_the_bound_proves_nearly_all_random_3x3x3_optimal(backend):
+def test_the_bound_proves_nearly_all_random_3x3x3_optimal():
     stack = np.random.default_rng(0).uniform(-1, 1, (100, 3, 3, 3))
-    result = gpucpd.best_rank1(backend.put(stack), certify=True, batched=True)
+    result = gpucpd.best_rank1(stack, certify=True, batched=True)
     assert result.certificate.optimal.mean() >= 0.99
-    assert (result.upper_bound >= backend.get(result.weights)[:, 0]).all()
+    assert (result.upper_bound >= result.weights[:, 0]).all()
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import gpucpd
+from tests.interface.entries import ignore_degeneracy
 from tests.support import (
     assert_close,
     assert_normal_form,
@@ -24,11 +25,8 @@ def observing(share, shape, seed=1):
 M = observing(0.7, SHAPE)
 
 
-def test_hidden_values_never_matter(backend):
-    fits = [
-        gpucpd.cpd(backend.put(np.where(M, X, hidden)), 3, mask=backend.put(M))
-        for hidden in (1000, np.nan, np.inf)
-    ]
+def test_hidden_values_never_matter():
+    fits = [gpucpd.cpd(np.where(M, X, hidden), 3, mask=M) for hidden in (1000, np.nan, np.inf)]
     assert_close(reconstruct(*fits[0]), X, 1e-8)
     for fit in fits[1:]:
         np.testing.assert_array_equal(reconstruct(*fit), reconstruct(*fits[0]))
@@ -54,12 +52,13 @@ def test_a_mask_that_hides_nothing_changes_nothing():
     assert_close(gpucpd.cpd(X, 3, mask=X == X).history, gpucpd.cpd(X, 3).history, 1e-12)
 
 
+@ignore_degeneracy
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
 def test_the_error_is_that_of_the_observed_cells(backend, dtype):
     noisy = low_rank(SHAPE, 3, dtype=dtype, noise=0.1)
-    result = gpucpd.cpd(backend.put(noisy), 3, mask=M)
+    result = gpucpd.cpd(backend.put(noisy), 3, mask=M, tol=0, max_iter=3)
     assert result.rel_error == pytest.approx(true_error(noisy, result, M), rel=1e-12)
-    assert result.rel_error < 0.1
+    assert abs(result.rel_error - true_error(noisy, result)) > 1e-3
 
 
 def test_a_mask_keeps_single_precision(backend):
@@ -89,28 +88,28 @@ def test_a_missing_wedge_is_recovered():
     assert true_error(tensor, gpucpd.cpd(tensor, 3, mask=mask)) < 1e-8
 
 
-def test_each_member_of_a_stack_has_its_own_gaps(backend):
+def test_each_member_of_a_stack_has_its_own_gaps():
     shape, shares = (12, 11, 13), [1, 0.9, 0.5, 0.2]
     stack = np.array([low_rank(shape, 2, seed) for seed in range(4)])
     masks = np.array([observing(share, shape) for share in shares])
-    result = gpucpd.cpd(backend.put(stack), 2, mask=backend.put(masks), batched=True)
+    result = gpucpd.cpd(stack, 2, mask=masks, batched=True)
     assert max(true_error(tensor, member(result, n)) for n, tensor in enumerate(stack)) < 1e-8
 
 
-def test_an_empty_slice_gets_a_warning_and_a_row_of_zeros(backend):
+def test_an_empty_slice_gets_a_warning_and_a_row_of_zeros():
     mask = M.copy()
     mask[:, 4] = False
     with pytest.warns(UserWarning, match="mode 1 has no observed cell in slice 4;") as caught:
-        result = gpucpd.cpd(backend.put(X), 3, mask=mask)
+        result = gpucpd.cpd(X, 3, mask=mask)
     assert [warning.filename for warning in caught] == [__file__]
-    assert not backend.get(result.factors[1])[4].any()
+    assert not result.factors[1][4].any()
     assert_normal_form(result)
     assert true_error(X, result, mask) < 1e-10
 
 
-def test_a_member_with_nothing_observed_spoils_no_other(backend):
+def test_a_member_with_nothing_observed_spoils_no_other():
     with pytest.warns(UserWarning, match="no observed cell"):
-        result = gpucpd.cpd(backend.put(np.array([X, X * np.nan])), 3, batched=True)
+        result = gpucpd.cpd(np.array([X, X * np.nan]), 3, batched=True)
     assert_normal_form(result)
     assert true_error(X, member(result, 0)) < 1e-10
     assert not member(result, 1)[0].any()

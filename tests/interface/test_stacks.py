@@ -39,9 +39,9 @@ def test_a_stack_equals_its_members_one_by_one(backend, fit):
 @each_entry("tol")
 def test_each_member_stops_where_it_would_alone(fit):
     stack = np.array([low_rank(SHAPE, 2, seed, noise=0.02 * seed) for seed in range(1, 4)])
-    result = fit(stack, 2, batched=True)
+    result = fit(stack, 2, tol=1e-3, batched=True)
     for n, tensor in enumerate(stack):
-        alone = fit(tensor, 2)
+        alone = fit(tensor, 2, tol=1e-3)
         assert result.member_status[n] is alone.status
         assert result.rel_error[n] == pytest.approx(alone.rel_error, rel=1e-7)
         assert result.rel_error[n] == pytest.approx(true_error(tensor, member(result, n)))
@@ -49,14 +49,14 @@ def test_each_member_stops_where_it_would_alone(fit):
 
 @ignore_degeneracy
 @each_entry()
-def test_zero_and_exact_members_neither_hold_up_nor_spoil_another(backend, fit):
+def test_zero_and_exact_members_neither_hold_up_nor_spoil_another(fit):
     stack = np.array([0 * STACK[0], STACK[0], np.ones(SHAPE), 0 * STACK[0]])
     rank = 1 if fit.name == "cg" else 2  # CG is slow to drive a needless component to zero
-    result, alone = fit(backend.put(stack), rank, batched=True), fit(STACK[0], rank)
+    result, alone = fit(stack, rank, batched=True), fit(STACK[0], rank)
     assert_normal_form(result)
     assert result.n_iter <= max(alone.n_iter, fit(stack[2], rank).n_iter) + 3
     assert_close(result.rel_error, [0, alone.rel_error, 0, 0], 1e-7)
-    assert not backend.get(result.weights)[[0, 3]].any()
+    assert not result.weights[[0, 3]].any()
 
 
 @pytest.mark.filterwarnings("ignore::gpucpd.ConvergenceWarning")

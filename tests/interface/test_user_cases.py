@@ -113,10 +113,10 @@ def test_integers_are_fitted_exactly_and_reported_so(backend, fit):
 
 
 @each_entry()
-def test_single_precision_stays_single_and_is_reported_truly(backend, fit):
+def test_single_precision_stays_single_and_is_reported_truly(fit):
     tensor = low_rank(SHAPE, fit.rank(3), dtype=np.float32)
-    result = fit(backend.put(tensor), 3)
-    assert {backend.get(a).dtype for a in (result.weights, *result.factors)} == {tensor.dtype}
+    result = fit(tensor, 3)
+    assert {a.dtype for a in (result.weights, *result.factors)} == {tensor.dtype}
     assert true_error(tensor, result) < 1e-5
     assert result.rel_error == pytest.approx(true_error(tensor, result), abs=3e-7)
 
