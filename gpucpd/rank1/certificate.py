@@ -94,4 +94,4 @@ def _best_shift(matrix: Host, basis: Host) -> Host:
         [clarabel.PSDTriangleConeT(len(matrix))],
         settings,
     ).solve()
-    return np.nan_to_num(np.array(solution.x[1:]), posinf=0, neginf=0)
+    return np.asarray(np.nan_to_num(solution.x[1:], posinf=0, neginf=0))
