@@ -246,7 +246,7 @@ def rank1_cells(shape: tuple[int, ...]) -> int:
     """What SeROAP and THOSVD hold: a few contractions with one vector, and Lanczos's bases."""
     longest = max(shape)
     others = math.prod(shape) // longest
-    return 4 * others + 2 * min(default_steps(longest), others + 2) * longest
+    return 4 * others + 2 * min(default_steps(min(longest, others)), others + 2) * longest
 
 
 def _start(job: Job) -> Factors:
