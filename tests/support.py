@@ -1,5 +1,7 @@
 """Test tensors, and errors recomputed outside the library."""
 
+import tracemalloc
+
 import numpy as np
 
 from gpucpd.backend.transfer import to_host
@@ -75,6 +77,14 @@ def assert_normal_form(model):
         np.testing.assert_allclose(np.linalg.norm(factor, axis=-2), 1, rtol=slack)
     upright = [(f.real.max(axis=-2) >= np.abs(f).max(axis=-2) - slack).all() for f in factors]
     assert sum(upright) >= len(factors) - 1
+
+
+def with_peak_bytes(call):
+    tracemalloc.start()
+    try:
+        return call(), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 def thin_out_strict(items, folder):

@@ -1,13 +1,12 @@
 """What the methods cost, in passes over the tensor and in bytes."""
 
-import tracemalloc
 from functools import partial
 
 import numpy as np
 import pytest
 
 import gpucpd
-from tests.support import low_rank, normal
+from tests.support import low_rank, normal, with_peak_bytes
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpucpd.DegeneracyWarning")
 
@@ -23,15 +22,6 @@ def per_iteration(backend, count_passes):
         return (more - few) / 2
 
     return passes
-
-
-def peak_bytes(call):
-    tracemalloc.start()
-    try:
-        call()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 @pytest.mark.parametrize("rank", [1, 5])
@@ -81,4 +71,4 @@ def test_dcpd_forms_no_dense_residual(rank1, order):
     # Exact data makes the error small enough to be taken from the residual, block by block.
     tensor = np.asarray(low_rank((130, 120, 140), 2), order=order)
     fit = partial(gpucpd.dcpd, tensor, 2, rank1=rank1, tol=0, max_iter=4, diagnostics=True)
-    assert peak_bytes(fit) < 0.2 * tensor.nbytes < peak_bytes(tensor.copy)
+    assert with_peak_bytes(fit)[1] < 0.2 * tensor.nbytes < with_peak_bytes(tensor.copy)[1]

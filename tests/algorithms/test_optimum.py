@@ -90,3 +90,15 @@ def test_cpd_is_exact_on_the_papers_rank_3_tensors(size):
     stack = np.einsum("bir,bjr,bkr->bijk", *factors)
     residuals = stack - gpucpd.cpd(stack, 3, batched=True).to_tensor()
     assert (norm(residuals.reshape(100, -1), axis=1) <= 1e-6).mean() >= 0.98
+
+
+@pytest.mark.filterwarnings("ignore::gpucpd.DegeneracyWarning")
+@pytest.mark.parametrize(("shape", "rank"), [((5, 6, 4), 2), ((6, 7, 8), 3)], ids=str)
+def test_the_deflation_start_is_good_and_not_left_to_rounding(shape, rank):
+    stack = np.array([low_rank(shape, rank, seed, noise=0.05) for seed in range(40)])
+    first, rescaled = (
+        gpucpd.cpd(cells, rank, n_starts=1, tol=0, max_iter=2, batched=True).history[0]
+        for cells in (stack, 3 * stack)
+    )
+    assert (first < 0.06).mean() >= 0.95
+    assert first == pytest.approx(rescaled, abs=1e-9)

@@ -1,6 +1,5 @@
 """Inputs that trouble the users of other CP libraries."""
 
-import tracemalloc
 import warnings
 
 import numpy as np
@@ -18,19 +17,12 @@ from tests.support import (
     reconstruct,
     stored_as,
     true_error,
+    with_peak_bytes,
 )
 
 SHAPE = (6, 7, 8)
 X = low_rank(SHAPE, 3)
 NOISY = low_rank(SHAPE, 3, noise=0.1)
-
-
-def with_peak_bytes(call):
-    tracemalloc.start()
-    try:
-        return call(), tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 @pytest.mark.parametrize(
