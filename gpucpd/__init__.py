@@ -1,16 +1,10 @@
 """Canonical polyadic tensor decomposition on NumPy, CuPy and PyTorch.
 
-Only the names in `__all__` are public.
+Only the names in `__all__` are public. Each is imported on its first use.
 """
 
 import importlib
 from typing import TYPE_CHECKING
-
-from gpucpd.api.decompositions import als, cg, dcpd
-from gpucpd.api.default import cpd
-from gpucpd.api.rank1 import best_rank1, ce, seroap, thosvd
-from gpucpd.model.result import CPResult, load_result
-from gpucpd.model.status import ConvergenceWarning, DegeneracyWarning, Status
 
 __version__ = "0.1.0"
 
@@ -42,23 +36,31 @@ if TYPE_CHECKING:
     from gpucpd.analysis.matching import match_score
     from gpucpd.analysis.plots import plot_components, plot_convergence, plot_scan
     from gpucpd.analysis.scan import scan_ranks
+    from gpucpd.api.decompositions import als, cg, dcpd
+    from gpucpd.api.default import cpd
+    from gpucpd.api.rank1 import best_rank1, ce, seroap, thosvd
     from gpucpd.io import load
+    from gpucpd.model.result import CPResult, load_result
+    from gpucpd.model.status import ConvergenceWarning, DegeneracyWarning, Status
 else:
-    # The readers and the analysis are imported on first use, which keeps `import gpucpd` quick.
-    _DEFERRED = {
-        "core_consistency": "analysis.consistency",
-        "load": "io",
-        "match_score": "analysis.matching",
-        "plot_components": "analysis.plots",
-        "plot_convergence": "analysis.plots",
-        "plot_scan": "analysis.plots",
-        "scan_ranks": "analysis.scan",
+    _EXPORTS = {
+        "analysis.consistency": ["core_consistency"],
+        "analysis.matching": ["match_score"],
+        "analysis.plots": ["plot_components", "plot_convergence", "plot_scan"],
+        "analysis.scan": ["scan_ranks"],
+        "api.decompositions": ["als", "cg", "dcpd"],
+        "api.default": ["cpd"],
+        "api.rank1": ["best_rank1", "ce", "seroap", "thosvd"],
+        "io": ["load"],
+        "model.result": ["CPResult", "load_result"],
+        "model.status": ["ConvergenceWarning", "DegeneracyWarning", "Status"],
     }
 
     def __getattr__(name: str) -> object:
-        if name not in _DEFERRED:
-            raise AttributeError(f"module 'gpucpd' has no attribute {name!r}")
-        return getattr(importlib.import_module(f"gpucpd.{_DEFERRED[name]}"), name)
+        for module, names in _EXPORTS.items():
+            if name in names:
+                return getattr(importlib.import_module(f"gpucpd.{module}"), name)
+        raise AttributeError(f"module 'gpucpd' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
         return sorted({*__all__, *(name for name in globals() if name.startswith("__"))})

@@ -74,7 +74,7 @@ def test_every_function_documents_its_parameters_and_has_an_example(name):
 
 
 def test_importing_loads_only_numpy_and_the_namespace_package():
-    code = "import sys; old = set(sys.modules); import gpucpd; print(*set(sys.modules) - old)"
+    code = "import sys; old = {*sys.modules}; from gpucpd import *; print(*{*sys.modules} - old)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     packages = {name.partition(".")[0] for name in loaded} - sys.stdlib_module_names
     runtime = {name for name in packages if "cython" in name or name.startswith("_")}

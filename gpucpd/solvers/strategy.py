@@ -35,9 +35,6 @@ _SMALL_CELLS = 2**17
 # A search must cross plateaus, so on a small operand it is not content with less than this.
 _SEARCH_TOL = 1e-6
 
-# For the easier problem whose only use is to give a start.
-_GUESS_ITERATIONS = 400
-
 
 def default_tolerance(operand: Operand) -> float:
     """Fine where steps are cheap. On a large tensor, well below what noise lets one resolve."""
@@ -97,18 +94,24 @@ class Strategy:
 
     def _restricted_search(self, at_random: bool, extra: Factors | None) -> Fit:
         """Search the tensor itself, from the fit of an easier problem: no bounds and no gaps."""
-        operand, masked = self.operand, isinstance(self.operand, Masked)
-        first, goal = None, np.zeros(operand.members)
-        if not (isinstance(operand, Masked) and gaps.is_sparse(operand, self.rank)):
-            complete = gaps.roughly_filled(operand) if isinstance(operand, Masked) else operand
-            easier = Strategy(
-                complete, self.rank, 1e-5, Monitor(_GUESS_ITERATIONS), self.rng, self.allowance
-            )
-            _, (first, error, _) = easier._core_search(at_random, None)
+        operand, guess, goal = self.operand, None, np.zeros(self.operand.members)
+        compressed = None
+        if not isinstance(operand, Masked):
+            compressed, guess = self._easier(operand)._core_search(at_random, None)
             # Bounds cannot lower the error, so a bounded fit that matches the free one is done.
-            goal = goal if masked else error[:, 0] * (1 + 1e-4)
+            goal = guess.error[:, 0] * (1 + 1e-4)
+        elif not gaps.is_sparse(operand, self.rank):
+            _, guess = self._easier(gaps.roughly_filled(operand))._core_search(at_random, None)
+
         search = self._search(operand, self.monitor.search(), goal)
-        return self._reopened(search.run([extra, first], self.rank, self.n_starts))
+        fit = search.run([extra, guess.factors if guess else None], self.rank, self.n_starts)
+        if compressed:
+            fit = self._recover_weak_components(fit, fit.error[:, 0] <= goal)
+        return self._reopened(fit)
+
+    def _easier(self, complete: Operand) -> "Strategy":
+        """A free fit whose only use is to give a start. Its iterations are not the caller's."""
+        return Strategy(complete, self.rank, 1e-5, Monitor(400), self.rng, self.allowance)
 
     def _polish(self, compressed: Compressed, fit: Fit) -> Fit:
         """Carry a core's model over to the tensor.
@@ -124,11 +127,11 @@ class Strategy:
             return self._continued(fit, solver, stop, self.monitor.search())
         return self._continued(fit, self._newton(SETTLED), Stop(tol), self.monitor.search())
 
-    def _recover_weak_components(self, fit: Fit) -> Fit:
-        """A component that explains little more than noise would may stand for one the sketch lost."""
+    def _recover_weak_components(self, fit: Fit, among: Host | bool = True) -> Fit:
+        """A component hardly above the noise may stand in for one that the sketch lost."""
         variance = fit.error[:, 0] ** 2 / self.operand.cells
         noise = variance * sum(map(math.sqrt, self.operand.shape)) ** 2
-        doubtful = to_host(unique_energy(fit.factors)).min(axis=(1, 2)) < 8 * noise
+        doubtful = among & (to_host(unique_energy(fit.factors)).min(axis=(1, 2)) < 8 * noise)
         better = self._search(self.operand, self.monitor.search()).improve(fit, doubtful)
         return self._reopened(better).where(better.error < fit.error, fit)
 

@@ -37,6 +37,13 @@ def deflation_start(operand: Operand, rank: int) -> Factors:
         cells = fold(adjoint(vectors / values[..., None, :]) @ matrix, mode, cells.shape)
         maps[mode] = maps[mode] @ (vectors * values[..., None, :])
 
+    # Whitening ties all singular values, and SeROAP could then come to rest midway between two
+    # components. A trace of the first mode's colour breaks the tie.
+    values, vectors = _left_singular_vectors(adjoint(maps[0]))
+    tilt = (values / values[..., -1:])[..., None, :] ** 0.1
+    cells = fold(adjoint(vectors * tilt) @ unfold(cells, [0]), 0, cells.shape)
+    maps[0] = maps[0] @ (vectors / tilt)
+
     white = Operand(Dense(contiguous(cells)), modes, None, energy_of(cells, 1)[:, None])
     zero = zero_model(white, rank)
     factors = deflate(white, DeflationState(zero, dict(enumerate(zero))), by_seroap).factors

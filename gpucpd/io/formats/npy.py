@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from gpucpd.backend.memory import format_bytes
 from gpucpd.io.conventions.axes import labels_from_vectors
-from gpucpd.io.disk import DiskArray, native, read_if_small
+from gpucpd.io.disk import IN_MEMORY_BYTES, native
 from gpucpd.io.limits import check_dense, check_order, format_shape
 from gpucpd.io.source import Candidate, Source
 from gpucpd.model.labels import LabelledTensor, Labels
@@ -33,11 +33,8 @@ def candidates(source: Source) -> Iterator[Candidate]:
 
     def read() -> LabelledTensor:
         data = np.load(source.path, mmap_mode="r", allow_pickle=False)
-        if not dtype.isnative:
-            swapped = DiskArray(
-                source.path, shape, native(dtype), data.__getitem__, None, np.isfortran(data)
-            )
-            data = read_if_small(swapped, source)
+        if not dtype.isnative and data.nbytes <= IN_MEMORY_BYTES:  # a larger one is streamed
+            data = np.array(data, dtype=native(dtype))
         return LabelledTensor(data, Labels.unnamed(len(shape)))
 
     yield Candidate("array", shape, native(dtype), read)
