@@ -11,6 +11,9 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+from matplotlib.figure import Figure
+from PIL import Image
+
 from bench import environment
 from bench.paper import cone, cost, noise, rank1, success
 from bench.paper.study import Outcome, Study, open_study
@@ -52,9 +55,17 @@ def _run(name: str, study: Study, folder: Path) -> None:
     record = {"environment": setting, "seconds": seconds, "data": data}
     (folder / f"{name}.json").write_text(json.dumps(record, default=lambda array: array.tolist()))
     if figure:
-        figure.savefig(folder / f"paper-{name}.png", dpi=100)
+        _save_plot(figure, folder / f"paper-{name}.png")
     print(text, flush=True)
     print(f"{name} took {seconds:.0f} s.", file=sys.stderr)
+
+
+def _save_plot(figure: Figure, path: Path) -> None:
+    """With a palette, which makes it a quarter of the size and so fit to keep in the docs."""
+    figure.savefig(path, dpi=100)
+    with Image.open(path) as image:
+        small = image.convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE)
+    small.save(path, optimize=True)
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -44,9 +44,10 @@ def _on_a_cube(size: int) -> tuple[Table, object]:
     def iteration(method: Call, **options: str) -> Cost:
         return _of_an_iteration(partial(method, tensor, RANK, **options))
 
+    als_count, als = ORDER * RANK, iteration(gpucpd.als)
     thosvd, seroap = 2 * ORDER * LANCZOS_STEPS + 2, 2 * LANCZOS_STEPS + 2
     per_cell_and_cost = {
-        "ALS iteration": (ORDER * RANK, iteration(gpucpd.als)),
+        "ALS iteration": (als_count, als),
         "CG iteration": ((2**ORDER + 1) * RANK + ORDER**2, iteration(gpucpd.cg)),
         "DCPD-THOSVD sweep": (thosvd * RANK, iteration(gpucpd.dcpd, rank1="thosvd")),
         "DCPD-SeROAP sweep": (seroap * RANK, iteration(gpucpd.dcpd, rank1="seroap")),
@@ -55,7 +56,6 @@ def _on_a_cube(size: int) -> tuple[Table, object]:
         "SeROAP, whole call": (seroap, _of_a_call(partial(gpucpd.seroap, tensor))),
         "default cpd, whole call": (None, _of_a_call(partial(gpucpd.cpd, tensor, RANK))),
     }
-    als_count, als = per_cell_and_cost["ALS iteration"]
     table = Table(
         f"{shape_name(tensor.shape)}, rank {RANK}, 20 dB, float64; k = {LANCZOS_STEPS}:",
         ["Work", "Paper's count a cell", "Count / ALS's", "Passes", "ms", "Time / ALS's"],

@@ -41,7 +41,7 @@ def by_iteration(study: Study) -> Outcome:
 
     def draw(axes: Axes, sample: Sample) -> None:
         for method, course in courses[sample].items():
-            style = STYLES[method] | {"marker": None}
+            style: dict[str, Any] = STYLES[method] | {"marker": ""}
             axes.plot(np.arange(1, iterations + 1), course.means, label=method, **style)
         axes.set(xlabel="iteration", xlim=(0, iterations))
 

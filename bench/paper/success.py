@@ -28,7 +28,7 @@ def run(study: Study) -> Outcome:
         [[method, *(f"{value:.1f}" for value in row)] for method, row in percent.items()],
     )
     figure = Figure(figsize=(7.5, 3.8), layout="constrained")
-    axes = figure.add_subplot(ylabel="exact decompositions, %", ylim=(-3, 103))
+    axes = figure.add_subplot(ylabel="exact decompositions, %")
     for method, row in percent.items():
         axes.plot(names, row, label=method, **STYLES[method])
     axes.grid(alpha=0.3)
