@@ -9,7 +9,7 @@ import numpy as np
 
 from gpucpd.analysis.models import unit_model
 from gpucpd.api.inputs import read_tensor
-from gpucpd.api.job import Job
+from gpucpd.api.job import Job, Options
 from gpucpd.backend.arrays import epsilon, is_complex
 from gpucpd.backend.transfer import Host, to_host, upload
 from gpucpd.model.algebra import dense
@@ -66,7 +66,8 @@ def core_consistency(
     cells, shape = read_tensor(tensor, mask), tuple(map(len, units))
     if shape != cells.shape:
         raise ValueError(f"the model has shape {shape} and the tensor {cells.shape}")
-    job = Job("core_consistency", cells, len(weights), device=device, memory_limit=memory_limit)
+    options = Options(device=device, memory_limit=memory_limit)
+    job = Job("core_consistency", cells, len(weights), options)
     with job.running(gaps=True) as operand:
         if any(map(np.iscomplexobj, (weights, *units))) and not is_complex(operand.like):
             raise TypeError("the model is complex but the tensor is real; make it complex too")

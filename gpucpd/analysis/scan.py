@@ -16,7 +16,7 @@ from gpucpd.analysis.suggestion import Data, Row, suggest
 from gpucpd.api import checks
 from gpucpd.api.default import check_coverage, constrain, solve
 from gpucpd.api.inputs import read_tensor
-from gpucpd.api.job import Job, Usage
+from gpucpd.api.job import Job, Options, Usage
 from gpucpd.backend.arrays import epsilon
 from gpucpd.backend.devices import device_name
 from gpucpd.backend.sampling import fork
@@ -107,15 +107,8 @@ def scan_ranks(
     if (n_starts := checks.count(n_starts, "n_starts")) < 2:
         raise ValueError("n_starts must be at least 2, or there are no starts to compare")
     cells = read_tensor(tensor, mask)
-    job = Job(
-        "scan_ranks",
-        cells,
-        ranks[-1],
-        tol=_TOLERANCE,
-        seed=seed,
-        device=device,
-        memory_limit=memory_limit,
-    )
+    options = Options(tol=_TOLERANCE, seed=seed, device=device, memory_limit=memory_limit)
+    job = Job("scan_ranks", cells, ranks[-1], options)
     constrain(job, nonneg, ())
     rng, rows = job.rng, []
     with ExitStack() as stack:

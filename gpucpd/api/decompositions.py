@@ -9,7 +9,7 @@ import numpy as np
 
 from gpucpd.api import checks
 from gpucpd.api.inputs import read_tensor
-from gpucpd.api.job import Job
+from gpucpd.api.job import Job, Options
 from gpucpd.api.observers import Callback
 from gpucpd.api.own_rank1 import own_rank1
 from gpucpd.backend.arrays import epsilon
@@ -18,7 +18,7 @@ from gpucpd.linalg.lanczos import default_steps
 from gpucpd.model.algebra import Factors
 from gpucpd.model.diagnostics import Diagnostics
 from gpucpd.model.result import CPResult
-from gpucpd.solvers.als import ALS, sweep_groups
+from gpucpd.solvers.als import ALS, sweep_groups, swept
 from gpucpd.solvers.angles import RecordingAngles
 from gpucpd.solvers.cg import ConjugateGradient
 from gpucpd.solvers.dcpd import BUILT_IN, Deflation, by_function, zero_model
@@ -88,19 +88,8 @@ def dcpd(
     >>> result.rel_error < 1e-10, bool(result.diagnostics.contractions[0] < 1)
     (True, True)
     """
-    job = Job(
-        "dcpd",
-        read_tensor(tensor, batched=checks.flag(batched, "batched")),
-        rank,
-        init=init,
-        tol=tol,
-        max_iter=max_iter,
-        seed=seed,
-        device=device,
-        memory_limit=memory_limit,
-        callback=callback,
-        progress=progress,
-    )
+    options = Options(init, tol, max_iter, seed, device, memory_limit, callback, progress)
+    job = Job("dcpd", read_tensor(tensor, batched=batched), rank, options)
     shape, cold = job.tensor.shape, init is None
     solver: Solver[Any] = (deflation := _deflation(job, rank1, cold))
     if checks.flag(diagnostics, "diagnostics"):
@@ -159,19 +148,8 @@ def als(
     >>> gpucpd.als(tensor, 2, tol=0, max_iter=5).history.shape
     (5,)
     """
-    job = Job(
-        "als",
-        read_tensor(tensor, batched=checks.flag(batched, "batched")),
-        rank,
-        init=init,
-        tol=tol,
-        max_iter=max_iter,
-        seed=seed,
-        device=device,
-        memory_limit=memory_limit,
-        callback=callback,
-        progress=progress,
-    )
+    options = Options(init, tol, max_iter, seed, device, memory_limit, callback, progress)
+    job = Job("als", read_tensor(tensor, batched=batched), rank, options)
     with job.running(MAX_ITERATIONS) as operand:
         solver = ALS([sweep_groups(operand, job.rank)])
         return job.result(iterate(solver, operand, _start(job), stop_rule(job), job.monitor))
@@ -202,7 +180,7 @@ def cg(
     tensor : array
     rank : int
     init : (weights, factors) or "random", optional
-        By default random.
+        By default a random model, brought to the tensor's scale and span by three sweeps of ALS.
     tol, max_iter : optional
         As in `cpd`, but by default 1e-8 and 1000 iterations.
     seed, batched, device, memory_limit, callback, progress
@@ -220,22 +198,11 @@ def cg(
     >>> gpucpd.cg(tensor, 2).rel_error < 1e-10
     True
     """
-    job = Job(
-        "cg",
-        read_tensor(tensor, batched=checks.flag(batched, "batched")),
-        rank,
-        init=init,
-        tol=tol,
-        max_iter=max_iter,
-        seed=seed,
-        device=device,
-        memory_limit=memory_limit,
-        callback=callback,
-        progress=progress,
-    )
+    options = Options(init, tol, max_iter, seed, device, memory_limit, callback, progress)
+    job = Job("cg", read_tensor(tensor, batched=batched), rank, options)
     with job.running(MAX_ITERATIONS) as operand:
-        solver = ConjugateGradient()
-        return job.result(iterate(solver, operand, _start(job), stop_rule(job), job.monitor))
+        start = _start(job) if init is not None else swept(operand, _start(job), 3)
+        return job.result(iterate(ConjugateGradient(), operand, start, stop_rule(job), job.monitor))
 
 
 def stop_rule(job: Job) -> Stop:
@@ -280,9 +247,8 @@ def _marked_if_stalled(job: Job, fit: Fit) -> Fit:
     at_rest = (fit.status == CONVERGED) & (fit.error > epsilon(operand.like) ** 0.5)
     if not at_rest.any():
         return fit
-    solver = ALS([sweep_groups(operand, job.rank)])
-    probe = solver.step(operand, solver.start(operand, fit.factors, True), direct=True)
-    stalled = at_rest & (to_host(probe.error) < (1 - max(_STALL_GAIN, job.tol or 0)) * fit.error)
+    probe = operand.distance(swept(operand, fit.factors, 1))
+    stalled = at_rest & (to_host(probe) < (1 - max(_STALL_GAIN, job.tol or 0)) * fit.error)
     return fit._replace(status=np.where(stalled, STALLED, fit.status))
 
 

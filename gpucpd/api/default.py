@@ -10,7 +10,7 @@ import numpy as np
 from gpucpd.api import checks
 from gpucpd.api.checkpoint import Checkpoint, Saved
 from gpucpd.api.inputs import read_tensor
-from gpucpd.api.job import Job
+from gpucpd.api.job import Job, Options
 from gpucpd.api.observers import Callback
 from gpucpd.backend.transfer import numpy_dtype, upload
 from gpucpd.model.result import CPResult
@@ -104,20 +104,8 @@ def cpd(
     >>> factors[2].shape
     (50, 3)
     """
-    job = Job(
-        "cpd",
-        read_tensor(tensor, mask, checks.flag(batched, "batched")),
-        rank,
-        init=init,
-        n_starts=n_starts,
-        tol=tol,
-        max_iter=max_iter,
-        seed=seed,
-        device=device,
-        memory_limit=memory_limit,
-        callback=callback,
-        progress=progress,
-    )
+    options = Options(init, tol, max_iter, seed, device, memory_limit, callback, progress, n_starts)
+    job = Job("cpd", read_tensor(tensor, mask, batched), rank, options)
     constrain(job, nonneg, fixed_modes)
     file = None if checkpoint is None else Checkpoint(checkpoint, job)
     with job.running(MAX_ITERATIONS, gaps=True, observers=[file.observe] if file else []):

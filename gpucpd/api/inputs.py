@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpucpd.api import checks
 from gpucpd.backend.arrays import Array, detached, is_array, is_dask
 from gpucpd.backend.transfer import HOST, Host, Place, numpy_dtype, to_host
 from gpucpd.model.labels import LabelledTensor, Labels
@@ -39,6 +40,7 @@ class Tensor(NamedTuple):
 
 
 def read_tensor(tensor: Any, mask: Any = None, batched: bool = False) -> Tensor:
+    batched = checks.flag(batched, "batched")
     data, labels = _unwrapped(tensor, "the tensor")
     _check_cells(data, batched)
     if labels and batched:

@@ -41,6 +41,20 @@ class Usage(NamedTuple):
     bytes_read: int
 
 
+class Options(NamedTuple):
+    """What the entry functions have in common, as the caller gave it."""
+
+    init: Any = None
+    tol: float | None = None
+    max_iter: int | None = None
+    seed: checks.Seed = 0
+    device: str | None = None
+    memory_limit: int | str | None = None
+    callback: Callback | None = None
+    progress: bool = False
+    n_starts: int | None = None
+
+
 class Job:
     """One call of an entry function. Making it checks the options and touches no cell."""
 
@@ -50,22 +64,8 @@ class Job:
     allowance: int
     """The cells that the solver may spend on its own arrays."""
 
-    def __init__(
-        self,
-        name: str,
-        tensor: Tensor,
-        rank: Any,
-        *,
-        device: str | None,
-        memory_limit: int | str | None,
-        init: Any = None,
-        n_starts: int | None = None,
-        tol: float | None = None,
-        max_iter: int | None = None,
-        seed: checks.Seed = 0,
-        callback: Callback | None = None,
-        progress: bool = False,
-    ) -> None:
+    def __init__(self, name: str, tensor: Tensor, rank: Any, options: Options) -> None:
+        init, tol, max_iter, seed, device, memory_limit, callback, progress, n_starts = options
         self.name, self.tensor, self.rank = name, tensor, checks.count(rank, "rank")
         self.n_starts = checks.optional_count(n_starts, "n_starts")
         self.tol, self.max_iter = checks.tolerance(tol), checks.optional_count(max_iter, "max_iter")
@@ -161,6 +161,8 @@ class Job:
             units = units / np.where(lengths > 0, lengths, 1)
             factors[n] = self.place.put(given)
         real_type = np.finfo(to_host(self.operand.like).dtype).dtype
+        if not (units < np.finfo(real_type).max).all():
+            raise ValueError(f"the weights overflow {real_type}; scale the fixed factors up")
         weights = weights * self.place.put(units.astype(real_type))
 
         def for_caller(array: Any) -> Any:

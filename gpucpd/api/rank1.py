@@ -9,7 +9,7 @@ import numpy as np
 from gpucpd.api import checks
 from gpucpd.api.decompositions import rank1_cells, require_order_3
 from gpucpd.api.inputs import read_tensor
-from gpucpd.api.job import Job
+from gpucpd.api.job import Job, Options
 from gpucpd.api.observers import Callback
 from gpucpd.backend.arrays import epsilon, real
 from gpucpd.backend.transfer import to_host
@@ -56,8 +56,8 @@ def thosvd(
     >>> gpucpd.thosvd(np.ones((2, 3, 6))).weights.round(6)
     array([6.])
     """
-    data = read_tensor(tensor, batched=checks.flag(batched, "batched"))
-    return _direct(Job("thosvd", data, 1, device=device, memory_limit=memory_limit), thosvd_vectors)
+    options = Options(device=device, memory_limit=memory_limit)
+    return _direct(Job("thosvd", read_tensor(tensor, batched=batched), 1, options), thosvd_vectors)
 
 
 def seroap(
@@ -90,8 +90,8 @@ def seroap(
     >>> gpucpd.seroap(tensor).rel_error <= gpucpd.thosvd(tensor).rel_error
     True
     """
-    data = read_tensor(tensor, batched=checks.flag(batched, "batched"))
-    return _direct(Job("seroap", data, 1, device=device, memory_limit=memory_limit), seroap_vectors)
+    options = Options(device=device, memory_limit=memory_limit)
+    return _direct(Job("seroap", read_tensor(tensor, batched=batched), 1, options), seroap_vectors)
 
 
 def ce(
@@ -135,19 +135,8 @@ def ce(
     >>> gpucpd.ce(tensor, init=start).rel_error <= start.rel_error
     True
     """
-    job = Job(
-        "ce",
-        read_tensor(tensor, batched=checks.flag(batched, "batched")),
-        1,
-        init=init,
-        tol=tol,
-        max_iter=max_iter,
-        seed=seed,
-        device=device,
-        memory_limit=memory_limit,
-        callback=callback,
-        progress=progress,
-    )
+    options = Options(init, tol, max_iter, seed, device, memory_limit, callback, progress)
+    job = Job("ce", read_tensor(tensor, batched=batched), 1, options)
     require_order_3(job.tensor.shape)
     with job.running(MAX_ITERATIONS, slices=_refinement_cells(job.tensor.shape)):
         return job.result(_refined(job, starts=1))
@@ -203,20 +192,8 @@ def best_rank1(
     >>> result.certificate.method, result.certificate.optimal
     ('relaxation', True)
     """
-    job = Job(
-        "best_rank1",
-        read_tensor(tensor, batched=checks.flag(batched, "batched")),
-        1,
-        init=init,
-        n_starts=n_starts,
-        tol=tol,
-        max_iter=max_iter,
-        seed=seed,
-        device=device,
-        memory_limit=memory_limit,
-        callback=callback,
-        progress=progress,
-    )
+    options = Options(init, tol, max_iter, seed, device, memory_limit, callback, progress, n_starts)
+    job = Job("best_rank1", read_tensor(tensor, batched=batched), 1, options)
     certify, cells = checks.flag(certify, "certify"), _refinement_cells(job.tensor.shape)
     with job.running(MAX_ITERATIONS, slices=cells) as operand:
         fit = _refined(job, job.n_starts or affordable_starts(operand, cells))

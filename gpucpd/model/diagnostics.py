@@ -27,7 +27,7 @@ class Diagnostics:
 
     @property
     def contractions(self) -> NDArray[Any]:
-        """c_l = ∏ᵣ sin γ[r, l] at `[l - 2]`: a monotone sweep shrinks ‖E‖ at least by this factor."""
+        """c_l = ∏ᵣ sin γ[r, l] at `[l - 2]`: a monotone sweep leaves at most c_l ‖E‖."""
         return np.asarray(np.sin(self.angles).prod(axis=1))
 
     @property

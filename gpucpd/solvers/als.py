@@ -66,3 +66,9 @@ class ALS(Solver[ALSState]):
         return new._replace(
             error=operand.error(inner_products(mttkrp, factor), gamma * gram(factor))
         )
+
+
+def swept(operand: Operand, factors: Factors, sweeps: int) -> Factors:
+    """The model after a fixed number of sweeps, with no read from the device."""
+    als = ALS([sweep_groups(operand, math.prod(factors[0].shape[1::2])) * sweeps])
+    return als.step(operand, als.start(operand, factors, False), False).factors

@@ -15,6 +15,7 @@ from gpucpd.operands import products
 from gpucpd.operands.dense import Dense
 from gpucpd.operands.kernels import energy_of
 from gpucpd.operands.operand import Operand
+from gpucpd.solvers.fit import Fit
 
 OVERSAMPLING = 5
 
@@ -42,6 +43,9 @@ class Compressed(NamedTuple):
             for n, factor in enumerate(factors)
         ]
 
+    def expand_fit(self, fit: Fit) -> Fit:
+        return fit._replace(factors=self.expand(fit.factors))
+
     def reduce(self, factors: Factors) -> Factors:
         return [
             adjoint(self.bases[n])[:, None, ...] @ factor if n in self.bases else factor
@@ -57,25 +61,25 @@ def core_sizes(operand: Operand, width: int) -> dict[int, int]:
     return sizes if worthwhile and operand.members * cells <= operand.source.workspace else {}
 
 
-def compress(operand: Operand, sizes: Mapping[int, int], rng: np.random.Generator) -> Compressed:
+def compress(
+    operand: Operand,
+    sizes: Mapping[int, int],
+    rng: np.random.Generator,
+    known: Mapping[int, Array] | None = None,
+) -> Compressed:
     """One round of higher-order orthogonal iteration from random bases, mostly in two passes.
 
     Each pass keeps one group of modes whole and projects the others on their current bases. The
-    result is small, and gives the bases of that group. The last one also gives the core.
+    result is small, and gives the bases of that group. The last one also gives the core. Narrower
+    bases that are `known` already take the place of some random directions.
     """
-    xp, shape = namespace(operand.like), operand.shape
+    shape = operand.shape
 
     def cells(kept: Sequence[int]) -> int:
         return math.prod(size if n in kept else sizes.get(n, size) for n, size in enumerate(shape))
 
     groups = sorted(operand.groups(cells), key=cells, reverse=True)
-    # Every member gets the same random numbers, so that a stack equals its members one by one.
-    bases = {
-        n: xp.broadcast_to(
-            gaussian(rng, (shape[n], k), operand.like), (operand.members, shape[n], k)
-        )
-        for n, k in sizes.items()
-    }
+    bases = {n: _sketch(operand, n, k, known[n] if known else None, rng) for n, k in sizes.items()}
     for group in groups:
         pending = sorted(sizes.keys() & group, key=lambda mode: -shape[mode])
         others = {n: basis for n, basis in bases.items() if n not in group}
@@ -89,6 +93,18 @@ def compress(operand: Operand, sizes: Mapping[int, int], rng: np.random.Generato
                 bases[n], core = _frugal_basis(operand, n, bases), None
     core = operand.project(bases) if core is None else core
     return Compressed(_core_operand(operand, core, bases), bases, groups)
+
+
+def _sketch(
+    operand: Operand, mode: int, width: int, known: Array | None, rng: np.random.Generator
+) -> Array:
+    """Every member gets the same random numbers, so that a stack equals its members one by one."""
+    xp, size = namespace(operand.like), operand.shape[mode]
+    shape = (size, width if known is None else width - known.shape[2])
+    random = xp.broadcast_to(
+        gaussian(rng, shape, operand.like) / size**0.5, (operand.members, *shape)
+    )
+    return random if known is None else xp.concat([known, random], axis=2)
 
 
 def _frugal_basis(operand: Operand, mode: int, bases: Mapping[int, Array]) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,12 +18,8 @@ from gpucpd.solvers.loop import Stop, iterate
 from gpucpd.solvers.monitor import Monitor
 from gpucpd.solvers.normal_equations import cells_per_start
 
-_ROUND_ITERATIONS = 60
+ROUND_ITERATIONS = 60
 _MOST_ROUNDS = 8
-_STARTS_PER_ROUND = 4
-
-# Rounds go on while they lower the error by this share.
-_GAIN = 1e-3
 
 # Two errors this close, relatively, are the same minimum.
 _SAME = 1e-5
@@ -30,6 +27,15 @@ _SAME = 1e-5
 # Multiplications in a step of one start: below the first, rounds may fail a few times before the
 # search ends; above the second, a round has a single start.
 _TRIVIAL_WORK, _HEAVY_WORK = 2**17, 2**23
+
+
+class _Effort(NamedTuple):
+    starts: int
+    """In each round."""
+    patience: int
+    """The fruitless rounds in a row that end the search."""
+    gain: float = 1e-3
+    """A round is fruitless unless it lowers the error by this share."""
 
 
 @dataclass(frozen=True)
@@ -51,49 +57,54 @@ class Search:
     rugged: bool = False
     """Whether poor minima are common and do not show, as under bounds."""
 
-    def run(self, given: Sequence[Factors | None], rank: int, count: int | None) -> Fit:
-        """The best fit from the starts given, random ones up to `count`, and later rounds."""
+    def begin(
+        self,
+        given: Sequence[Factors | None],
+        rank: int,
+        count: int | None = None,
+        iterations: int = ROUND_ITERATIONS,
+    ) -> Fit:
+        """The first round: the best fit from the starts given, and random ones up to `count`."""
         known = [start for start in given if start]
-        first = starts.joined(*known) if known else None
         count = count or len(known) or 1
-        damping = NEAR if count <= len(known) else FAR
-        best = self._round(self._topped_up(first, rank, count), damping).best()
-        return self.improve(best, np.ones(self.operand.members, bool))
+        factors = self.admit(self._topped_up(starts.joined(*known) if known else None, rank, count))
+        solver, stop = self.newton(NEAR if count <= len(known) else FAR), self._stop(iterations)
+        return iterate(solver, self.operand, factors, stop, self.monitor).best()
 
-    def improve(self, best: Fit, doubtful: Host) -> Fit:
+    def is_short_of_goal(self, fit: Fit) -> Host:
+        return np.asarray(fit.error[:, 0] > self._enough())
+
+    def improve(self, best: Fit, doubtful: Host | bool = True) -> Fit:
         """Try more rounds on the doubtful members, for as long as doubt remains and rounds pay.
 
         A round puts the residual's rank-1 approximation in place of the least needed component,
         beside random starts if they are affordable.
         """
         rank = best.factors[0].shape[-1]
-        count, patience = self._effort(rank)
-        failures = np.zeros(len(doubtful), int)
+        count, patience, gain = self._effort(rank)
+        failures = np.zeros(self.operand.members, int)
         for _ in range(_MOST_ROUNDS):
-            doubtful = doubtful & (best.error[:, 0] > self._enough()) & (failures < patience)
+            doubtful = doubtful & self.is_short_of_goal(best) & (failures < patience)
             if not (doubtful.any() and self.monitor.remaining):
                 break
             newcomer = starts.missing_component(self._completed(best.factors), best.factors)
             if not (doubtful := doubtful & self._is_suspect(best, newcomer)).any():
                 break
             exchanged = starts.exchanged(best.factors, newcomer)
-            candidates = self._topped_up(exchanged, rank, count)
-            fit = self._round(candidates, FAR if count > 1 else NEAR, doubtful, best)
+            candidates = self.admit(self._topped_up(exchanged, rank, count))
+            solver, stop = self.newton(FAR if count > 1 else NEAR), self._stop()
+            fit = iterate(
+                solver, self.operand, candidates, stop, self.monitor, active=doubtful, rival=best
+            )
             # A random start that comes to the same minimum is good evidence that it is the best.
             confirmed = (np.abs(fit.error[:, 1:] - best.error) < _SAME * best.error).any(axis=1)
-            improved = fit.error.min(axis=1) < (1 - _GAIN) * best.error[:, 0]
+            improved = fit.error.min(axis=1) < (1 - gain) * best.error[:, 0]
             failures = np.where(improved, 0, failures + 1 + confirmed)
             best = fit.best().or_better(best)
         return best
 
-    def _round(
-        self, factors: Factors, damping: float, active: Host | None = None, rival: Fit | None = None
-    ) -> Fit:
-        stop = Stop(self.tol, _ROUND_ITERATIONS, goal=self._enough())
-        solver, factors = self.newton(damping), self.admit(factors)
-        return iterate(
-            solver, self.operand, factors, stop, self.monitor, active=active, rival=rival
-        )
+    def _stop(self, iterations: int = ROUND_ITERATIONS) -> Stop:
+        return Stop(self.tol, iterations, goal=self._enough())
 
     def _topped_up(self, given: Factors | None, rank: int, count: int) -> Factors:
         """The starts given, and random ones up to `count` in all."""
@@ -115,20 +126,21 @@ class Search:
         exact = 32 * epsilon(self.operand.like)
         return np.broadcast_to(np.maximum(self.goal, exact), self.operand.members)
 
-    def _effort(self, rank: int) -> tuple[int, int]:
-        """The starts in a round, and the fruitless rounds in a row that end the search."""
+    def _effort(self, rank: int) -> _Effort:
         operand = self.operand
+        room = self.allowance // (operand.members * cells_per_start(operand.shape, rank))
         unknowns = len(operand.shape) * max(operand.shape) * rank
         work = rank * (operand.cells * (8 if isinstance(operand, Masked) else 1) + 16 * unknowns)
-        room = self.allowance // (operand.members * cells_per_start(operand.shape, rank))
-        count = max(min(room, _STARTS_PER_ROUND), 1)
         if isinstance(operand, Masked) and gaps.needs_exact_curvature(operand, rank):
-            return min(count, 2), 3  # a random start there is already the best of several
-        if work > _HEAVY_WORK:
-            return 1, 1
-        if operand.lost is not None:  # a core's minima only approximate the tensor's
-            return count, 1
-        return count, 3 if work <= _TRIVIAL_WORK else 2
+            effort = _Effort(2, 3)  # a random start there is already the best of several
+        elif work > _HEAVY_WORK:
+            effort = _Effort(1, 1)
+        elif operand.lost is not None:
+            # A core's minima only approximate the tensor's: look widely, but not for long.
+            effort = _Effort(8, 1, gain=1e-2)
+        else:
+            effort = _Effort(4, 3 if work <= _TRIVIAL_WORK else 2)
+        return effort._replace(starts=max(min(effort.starts, room), 1))
 
     def _is_suspect(self, best: Fit, newcomer: Factors) -> Host:
         """Whether a fit is unsettled, or its residual nearly rivals its least needed component.
@@ -140,7 +152,7 @@ class Search:
         rivalled = to_host(real(overlaps(newcomer))[..., 0, 0] > least / 8)[:, 0]
         share = to_host(operand.share)[:, 0] if isinstance(operand, Masked) else 1
         scant = operand.lost is None and share * operand.cells < 4 * rank * sum(operand.shape)
-        hidden = self.rugged and self._effort(rank)[0] > 1
+        hidden = self.rugged and self._effort(rank).starts > 1
         return np.asarray(rivalled | scant | hidden | (best.status[:, 0] != CONVERGED))
 
     def _completed(self, factors: Factors) -> Operand:

@@ -23,7 +23,7 @@ from gpucpd.solvers.gauss_newton import FAR, NEAR, SETTLED, GaussNewton
 from gpucpd.solvers.loop import Solver, Stop, iterate
 from gpucpd.solvers.monitor import Monitor
 from gpucpd.solvers.normal_equations import MaskedCurvature
-from gpucpd.solvers.search import Search
+from gpucpd.solvers.search import ROUND_ITERATIONS, Search
 from gpucpd.solvers.subspace import CORE_STEPS, SubspaceNewton
 from gpucpd.solvers.whitening import deflation_start
 
@@ -82,15 +82,25 @@ class Strategy:
 
     def _core_search(self, at_random: bool, extra: Factors | None) -> tuple[Compressed | None, Fit]:
         """The best model of the core, or of the tensor if compression gains nothing."""
-        rng = fork(self.rng)
-        if not (sizes := core_sizes(self.operand, self.rank + OVERSAMPLING)):
-            search = self._search(self.operand, self.monitor.search())
-            return None, self._run(search, at_random, extra)
-        compressed = compress(self.operand, sizes, rng)
-        goal = noise_floor(self.operand, compressed, self.rank)
-        search = self._search(compressed.core, self.monitor.search(compressed.expand), goal)
-        fit = self._run(search, at_random, extra and compressed.reduce(extra))
-        return compressed, fit._replace(factors=compressed.expand(fit.factors))
+        operand, rank, rng = self.operand, self.rank, fork(self.rng)
+        if not (sizes := core_sizes(operand, rank + OVERSAMPLING)):
+            search = self._search(operand, self.monitor.search())
+            return None, search.improve(self._begin(search, at_random, extra))
+
+        narrow = compress(operand, sizes, rng)
+        search, extra = self._search_core(narrow), extra and narrow.reduce(extra)
+        if rank <= OVERSAMPLING or not (sizes := core_sizes(operand, 2 * rank)):
+            return narrow, narrow.expand_fit(search.improve(self._begin(search, at_random, extra)))
+
+        # A residual that is more than noise means that the directions left out matter too.
+        fit = narrow.expand_fit(self._begin(search, at_random, extra, ROUND_ITERATIONS // 3))
+        doubtful = search.is_short_of_goal(fit) | (fit.status[:, 0] != CONVERGED)
+        if doubtful.any() and search.monitor.remaining:
+            wide = compress(operand, sizes, rng, narrow.bases)
+            search = self._search_core(wide)
+            better = search.improve(search.begin([wide.reduce(fit.factors)], rank), doubtful)
+            fit = wide.expand_fit(better).where(doubtful[:, None] & (better.error < fit.error), fit)
+        return narrow, fit
 
     def _restricted_search(self, at_random: bool, extra: Factors | None) -> Fit:
         """Search the tensor itself, from the fit of an easier problem: no bounds and no gaps."""
@@ -104,7 +114,9 @@ class Strategy:
             _, guess = self._easier(gaps.roughly_filled(operand))._core_search(at_random, None)
 
         search = self._search(operand, self.monitor.search(), goal)
-        fit = search.run([extra, guess.factors if guess else None], self.rank, self.n_starts)
+        fit = search.improve(
+            search.begin([extra, guess.factors if guess else None], self.rank, self.n_starts)
+        )
         if compressed:
             fit = self._recover_weak_components(fit, fit.error[:, 0] <= goal)
         return self._reopened(fit)
@@ -121,7 +133,11 @@ class Strategy:
         """
         passes, tol = [[group] for group in compressed.groups], self._tol_before_the_end
         stop = Stop(tol, max_iter=2 * len(passes), min_iter=len(passes))
-        fit = self._continued(fit.with_status(MAX_ITER), ALS(passes), stop, self.monitor.search())
+        polished = self._continued(
+            fit.with_status(MAX_ITER), ALS(passes), stop, self.monitor.search()
+        )
+        # ALS crawls within the bases, so its settling proves nothing unless the core had settled.
+        fit = polished._replace(status=np.maximum(polished.status, fit.status))
         if SubspaceNewton.gains(self.operand, self.rank):
             solver, stop = SubspaceNewton(), Stop(CORE_STEPS * tol)
             return self._continued(fit, solver, stop, self.monitor.search())
@@ -169,11 +185,21 @@ class Strategy:
             bool(self.nonneg),
         )
 
-    def _run(self, search: Search, at_random: bool, extra: Factors | None) -> Fit:
-        """A search from deflation, where that is wanted and a copy of its operand affordable."""
+    def _search_core(self, compressed: Compressed) -> Search:
+        goal = noise_floor(self.operand, compressed, self.rank)
+        return self._search(compressed.core, self.monitor.search(compressed.expand), goal)
+
+    def _begin(
+        self,
+        search: Search,
+        at_random: bool,
+        extra: Factors | None,
+        iterations: int = ROUND_ITERATIONS,
+    ) -> Fit:
+        """A first round from deflation, if that is wanted and the operand can be copied."""
         deflate = not at_random and search.operand.is_small
         first = deflation_start(search.operand, self.rank) if deflate else None
-        return search.run([extra, first], self.rank, self.n_starts)
+        return search.begin([extra, first], self.rank, self.n_starts, iterations)
 
     @property
     def _tol_before_the_end(self) -> float:

@@ -12,7 +12,7 @@ from gpucpd.operands.dense import Dense
 from gpucpd.operands.kernels import energy_of
 from gpucpd.operands.operand import Operand
 from gpucpd.operands.products import unfold
-from gpucpd.solvers.als import ALS, sweep_groups
+from gpucpd.solvers.als import swept
 from gpucpd.solvers.compression import fold
 from gpucpd.solvers.dcpd import DeflationState, by_seroap, deflate, zero_model
 
@@ -47,8 +47,7 @@ def deflation_start(operand: Operand, rank: int) -> Factors:
     white = Operand(Dense(contiguous(cells)), modes, None, energy_of(cells, 1)[:, None])
     zero = zero_model(white, rank)
     factors = deflate(white, DeflationState(zero, dict(enumerate(zero))), by_seroap).factors
-    als = ALS([sweep_groups(white, rank) * _ALS_SWEEPS])
-    factors = als.step(white, als.start(white, factors, False), False).factors
+    factors = swept(white, factors, _ALS_SWEEPS)
     return [m[:, None, ...] @ factor for m, factor in zip(maps, factors, strict=True)]
 
 

@@ -63,8 +63,6 @@ def test_no_khatri_rao_product_larger_than_the_data(fit, options):
     ids=["constant", "rank 1"],
 )
 def test_singular_normal_equations(backend, fit, tensor, rank):
-    if fit.name == "cg":  # which solves nothing, and is slow to remove spare components
-        rank = 1
     result = fit(backend.put(tensor), rank)
     assert_normal_form(result)
     assert true_error(tensor, result) < 1e-10
@@ -92,8 +90,8 @@ def test_rank_above_the_size_of_a_mode(backend, tensor):
 @each_entry("rank")
 def test_every_solver_gains_at_a_rank_above_the_size_of_a_mode(fit):
     tensor = normal((30, 2, 2))
-    result = fit.briefly(tensor, 5, max_iter=60 if fit.name == "cg" else 20)
-    assert true_error(tensor, result) < (1e-3 if fit.name == "cg" else 1e-6)
+    result = fit.briefly(tensor, 5, max_iter=20)
+    assert true_error(tensor, result) < 1e-6
 
 
 @each_entry()
@@ -131,8 +129,7 @@ def test_extreme_scales_give_the_same_relative_fit(backend, fit, dtype, scale):
 @each_entry()
 def test_complex_data_is_conjugated_rightly(fit):
     tensor = low_rank(SHAPE, fit.rank(3), dtype=complex)
-    # CG is a local method, and its default start leads into a degenerate valley of this tensor.
-    result = fit(tensor, 3, seed=1) if fit.name == "cg" else fit(tensor, 3)
+    result = fit(tensor, 3)
     assert_normal_form(result)
     assert true_error(tensor, result) < 1e-7
 

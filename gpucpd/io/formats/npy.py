@@ -11,8 +11,9 @@ from numpy.lib import format as npy_format
 from numpy.typing import NDArray
 
 from gpucpd.backend.memory import format_bytes
+from gpucpd.io import disk
 from gpucpd.io.conventions.axes import labels_from_vectors
-from gpucpd.io.disk import IN_MEMORY_BYTES, native
+from gpucpd.io.disk import native
 from gpucpd.io.limits import check_dense, check_order, format_shape
 from gpucpd.io.source import Candidate, Source
 from gpucpd.model.labels import LabelledTensor, Labels
@@ -33,7 +34,7 @@ def candidates(source: Source) -> Iterator[Candidate]:
 
     def read() -> LabelledTensor:
         data = np.load(source.path, mmap_mode="r", allow_pickle=False)
-        if not dtype.isnative and data.nbytes <= IN_MEMORY_BYTES:  # a larger one is streamed
+        if not dtype.isnative and data.nbytes <= disk.IN_MEMORY_BYTES:  # else it is streamed
             data = np.array(data, dtype=native(dtype))
         return LabelledTensor(data, Labels.unnamed(len(shape)))
 
