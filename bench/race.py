@@ -6,7 +6,8 @@
   them, by the error they had when the winner finished. On later seeds the leading two always run,
   and the others follow until the seed has taken a few seconds.
 - A run is capped at 40 times our time or 3 seconds, whichever is more, and then counts as "more
-  than" its cap. Where the section's time budget forces a lower cap, the row says so.
+  than" its cap. Where the section's time budget forces a lower cap, the row says so; it stays
+  high enough to decide the row.
 - Figures are medians over seeds. Once most seeds are capped the median is too, so the peers are
   spared the rest.
 """
@@ -89,6 +90,7 @@ def run_race(
     rivals: dict[str, peers.PeerFactory],
     settings: Settings,
     allowance_seconds: float,
+    least_multiple: float = 0.0,
 ) -> Race:
     race, device = Race(), settings.device
     for seed in settings.seeds:
@@ -97,7 +99,8 @@ def run_race(
             race.unsupported = _warm_up(problem, rivals, device)
         ours = run_default_cpd(problem, device, seed)
         cap = max(CAP_MULTIPLE * ours.seconds, settings.least_cap_seconds)
-        heat = Heat(seed, problem.target, ours, min(cap, allowance_seconds / CAPS_PER_RACE))
+        affordable = max(allowance_seconds / CAPS_PER_RACE, least_multiple * ours.seconds)
+        heat = Heat(seed, problem.target, ours, min(cap, affordable))
         if sum(past.winner() is None for past in race.heats) <= len(settings.seeds) / 2:
             attempts = peers.configurations(rivals, problem)
             if race.heats:

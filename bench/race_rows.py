@@ -28,7 +28,8 @@ def race_rows(
         reserve = 2 / 3 * budget_seconds / len(workloads)
         spare = deadline - time.perf_counter() - reserve * (len(workloads) - index - 1)
         try:
-            race = run_race(workload, rivals, settings, max(spare, reserve))
+            deciding = 0.0 if settings.quick else 1.25 * target
+            race = run_race(workload, rivals, settings, max(spare, reserve), deciding)
         except DataUnavailableError as error:
             yield skipped(name, str(error))
         else:

@@ -18,7 +18,7 @@ from gpucpd.linalg.lanczos import default_steps
 from gpucpd.model.algebra import Factors
 from gpucpd.model.diagnostics import Diagnostics
 from gpucpd.model.result import CPResult
-from gpucpd.solvers.als import ALS, sweep_groups, swept
+from gpucpd.solvers.als import ALS, swept
 from gpucpd.solvers.angles import RecordingAngles
 from gpucpd.solvers.cg import ConjugateGradient
 from gpucpd.solvers.dcpd import BUILT_IN, Deflation, by_function, zero_model
@@ -122,8 +122,8 @@ def als(
 ) -> CPResult:
     """Decompose by alternating least squares.
 
-    A sweep updates every mode in order and takes two passes. A fit takes many sweeps: on a file
-    or a cluster prefer `cpd`.
+    A sweep updates every mode in order and takes two passes, or 1.5 at order 3 in memory. A fit
+    takes many sweeps: on a file or a cluster prefer `cpd`.
 
     Parameters
     ----------
@@ -151,7 +151,7 @@ def als(
     options = Options(init, tol, max_iter, seed, device, memory_limit, callback, progress)
     job = Job("als", read_tensor(tensor, batched=batched), rank, options)
     with job.running(MAX_ITERATIONS) as operand:
-        solver = ALS([sweep_groups(operand, job.rank)])
+        solver = ALS.by_sweeps(operand, job.rank)
         return job.result(iterate(solver, operand, _start(job), stop_rule(job), job.monitor))
 
 

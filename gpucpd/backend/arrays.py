@@ -1,5 +1,6 @@
 """The array namespace, and the few questions that the array API standard cannot answer."""
 
+from functools import cache
 from typing import Any, TypeAlias
 
 import array_api_compat as compat
@@ -61,12 +62,18 @@ def adjoint(x: Array) -> Array:
 
 
 def epsilon(x: Array) -> float:
-    return float(namespace(x).finfo(x.dtype).eps)
+    return _limits(namespace(x), x.dtype)[0]
 
 
 def tiny(x: Array) -> float:
     """The least normal number: added to a divisor, it turns 0/0 into 0 and changes nothing else."""
-    return float(namespace(x).finfo(x.dtype).smallest_normal)
+    return _limits(namespace(x), x.dtype)[1]
+
+
+@cache
+def _limits(xp: Namespace, dtype: DType) -> tuple[float, float]:
+    limits = xp.finfo(dtype)
+    return float(limits.eps), float(limits.smallest_normal)
 
 
 def zeros(shape: tuple[int, ...], like: Array) -> Array:

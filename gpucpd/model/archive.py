@@ -29,8 +29,10 @@ def write(path: str | os.PathLike[str], arrays: Mapping[str, Host]) -> None:
     # With the version last, a file whose directory has lost its end cannot pass for complete.
     contents: dict[str, Any] = {**arrays, "format_version": np.array(FORMAT_VERSION)}
     try:
-        with _replacing(Path(os.path.realpath(path))) as file:
-            np.savez(file, **contents)
+        with _replacing(Path(os.path.realpath(path))) as file, zipfile.ZipFile(file, "w") as npz:
+            for name, array in contents.items():
+                with npz.open(f"{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
     except OSError as error:
         cause = error.strerror or error
         reason = f"cannot write {os.fspath(path)}: {cause}; any earlier file is unchanged"

@@ -41,6 +41,7 @@ class Dense(Source):
         self.whole = Block(values, observed)
         self.shape, self.like = tuple(values.shape), zeros((0,), values)
         self.size = math.prod(self.shape)
+        self.is_one_block = self.size <= LARGEST_BLOCK
         self.workspace = workspace or default_workspace(self.size, values)
 
     def run(self, kernel: Kernel, growth: float, whole: Collection[int] = ()) -> list[Array]:

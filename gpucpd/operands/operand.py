@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Protocol, Self
 
-from gpucpd.backend.arrays import Array, at_least, conj, namespace, real, zeros
+from gpucpd.backend.arrays import Array, at_least, conj, is_complex, namespace, real, zeros
 from gpucpd.backend.transfer import Host, upload
 from gpucpd.linalg.lanczos import EIGH_SIZE, Hermitian
 from gpucpd.model.algebra import Factors, gram, hadamard, hadamard_except
@@ -44,6 +44,8 @@ class Source(ABC):
     """The cells that a temporary or a result may take."""
     bytes_read = 0
     """How much has been fetched from storage so far."""
+    is_one_block = False
+    """Whether a kernel that makes no temporaries is given the whole stack at once."""
     sequential = False
     """Whether blocks are slabs of the slowest mode, so that contracting it alone is slow."""
 
@@ -171,7 +173,11 @@ class Operand:
     def joint_gram(self, modes: Sequence[int]) -> Array:
         """The Gram matrix of the unfolding with several modes along its rows."""
         axes = [self.layout.index(mode) for mode in modes]
-        (matrix,) = self.source.run(partial(kernels.gram, axes), ELEMENTWISE / 2, axes)
+        # An outermost or innermost mode unfolds without a copy; real cells need no conjugate.
+        is_view = axes in ([0], [len(self.shape) - 1]) and not is_complex(self.like)
+        whole = is_view and self.members == 1 and self.source.is_one_block
+        growth = 2.0**-30 if whole else ELEMENTWISE / 2
+        (matrix,) = self.source.run(partial(kernels.gram, axes), growth, axes)
         return self._scaled(matrix, -2)
 
     def can_span(self, modes: Sequence[int]) -> bool:
@@ -250,6 +256,11 @@ class Operand:
         if self.members * cost(halves) <= self.source.largest_partial:
             return halves
         return [(mode,) for mode in modes]
+
+    def contracts_any_mode(self, cells: int) -> bool:
+        """Whether every mode can be contracted alone at full speed, leaving at most `cells`."""
+        small = 2 * cells <= self.source.largest_partial  # two such results are alive at a time
+        return small and not self.source.sequential
 
     def _growth(self, rows: Sequence[Array | None]) -> float:
         """The temporaries of `products.contract`, as a multiple of the block."""

@@ -1,7 +1,7 @@
 """Alternating least squares, with one pass shared by several modes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from gpucpd.backend.arrays import Array
@@ -15,14 +15,10 @@ from gpucpd.model.algebra import (
     unit_columns,
 )
 from gpucpd.operands.operand import Operand, inner_products
+from gpucpd.operands.products import Partial
 from gpucpd.solvers.loop import Solver
 
 Group = tuple[int, ...]
-
-
-def sweep_groups(operand: Operand, columns: int) -> list[Group]:
-    """The modes in order, in runs that share a pass when the model has this many columns."""
-    return operand.groups(lambda kept: columns * math.prod(operand.shape[n] for n in kept))
 
 
 class ALSState(NamedTuple):
@@ -30,6 +26,8 @@ class ALSState(NamedTuple):
     units: Factors
     grams: list[Array]
     error: Array = None
+    partial: Partial | None = None
+    """The last pass. It serves its own modes for as long as no other mode changes."""
     turn: int = 0
 
     @property
@@ -38,10 +36,28 @@ class ALSState(NamedTuple):
 
 
 class ALS(Solver[ALSState]):
-    """Each step updates the groups of modes of the next entry of `schedule`, which repeats."""
+    """Each step updates the modes of the next entry of `turns`, which repeats.
 
-    def __init__(self, schedule: Sequence[Sequence[Group]]) -> None:
-        self.schedule = schedule
+    When a mode needs a new pass, that pass is made to serve the whole of its entry in `groups`.
+    """
+
+    def __init__(self, groups: Mapping[int, Group], turns: Sequence[Sequence[int]]) -> None:
+        self.groups, self.turns = groups, turns
+
+    @classmethod
+    def by_sweeps(cls, operand: Operand, columns: int) -> "ALS":
+        """Every mode in order: two passes a sweep, or one and a half where they can rotate."""
+        modes = range(len(operand.shape))
+        slices = operand.members * columns * operand.cells // min(operand.shape)
+        if len(modes) == 3 and operand.contracts_any_mode(slices):
+            return cls({n: (n, (n + 1) % 3) for n in modes}, [modes])
+        runs = operand.groups(lambda kept: columns * math.prod(operand.shape[n] for n in kept))
+        return cls({n: run for run in runs for n in run}, [modes])
+
+    @classmethod
+    def by_passes(cls, runs: Sequence[Group]) -> "ALS":
+        """One pass a step."""
+        return cls({n: run for run in runs for n in run}, runs)
 
     def start(self, operand: Operand, factors: Factors, direct: bool) -> ALSState:
         weights, units = split_weights(factors)
@@ -49,26 +65,33 @@ class ALS(Solver[ALSState]):
 
     def step(self, operand: Operand, state: ALSState, direct: bool) -> ALSState:
         weights, units, grams = state.weights, list(state.units), list(state.grams)
-        for group in self.schedule[state.turn % len(self.schedule)]:
-            partial = operand.contract({n: u for n, u in enumerate(units) if n not in group})
-            for n in group:
-                mttkrp, gamma = partial.mttkrp(units, n), hadamard_except(grams, n)
-                # A = M Γ⁺ as a correction to A, so that damping a singular Γ biases nothing.
-                factor = units[n] * weights[..., None, :]
-                factor = factor + (mttkrp - factor @ gamma) @ damped_inverse(gamma)
-                weights, units[n] = unit_columns(factor)
-                grams[n] = gram(units[n])
-            del partial  # before the next one is made
+        partial = state.partial
+        for n in self.turns[state.turn % len(self.turns)]:
+            if partial is None or n not in partial.modes:
+                partial = None  # freed before the next is made
+                partial = operand.contract(
+                    {m: u for m, u in enumerate(units) if m not in self.groups[n]}
+                )
+            mttkrp, gamma = partial.mttkrp(units, n), hadamard_except(grams, n)
+            # A = M Γ⁺ as a correction to A, so that damping a singular Γ biases nothing.
+            factor = units[n] * weights[..., None, :]
+            factor = factor + (mttkrp - factor @ gamma) @ damped_inverse(gamma)
+            weights, units[n] = unit_columns(factor)
+            grams[n] = gram(units[n])
 
-        new = ALSState(weights, units, grams, turn=state.turn + 1)
         if direct:
-            return new._replace(error=operand.distance(new.factors))
-        return new._replace(
-            error=operand.error(inner_products(mttkrp, factor), gamma * gram(factor))
-        )
+            error = operand.distance(absorb(weights, units))
+        else:
+            error = operand.error(inner_products(mttkrp, factor), gamma * gram(factor))
+        following = self.turns[(state.turn + 1) % len(self.turns)][0]
+        kept = partial if partial and following in partial.modes else None
+        return ALSState(weights, units, grams, error, kept, state.turn + 1)
 
 
 def swept(operand: Operand, factors: Factors, sweeps: int) -> Factors:
     """The model after a fixed number of sweeps, with no read from the device."""
-    als = ALS([sweep_groups(operand, math.prod(factors[0].shape[1::2])) * sweeps])
-    return als.step(operand, als.start(operand, factors, False), False).factors
+    als = ALS.by_sweeps(operand, math.prod(factors[0].shape[1::2]))
+    state = als.start(operand, factors, False)
+    for _ in range(sweeps):
+        state = als.step(operand, state, False)
+    return state.factors

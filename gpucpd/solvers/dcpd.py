@@ -27,7 +27,7 @@ from gpucpd.rank1.thosvd import thosvd
 from gpucpd.solvers.loop import Solver
 
 # A warm half step of CE need only gain, and the next sweep takes it further.
-_WARM_LANCZOS_STEPS = 6
+_WARM_LANCZOS_STEPS = 4
 
 Products = dict[int, Array]
 """MTTKRPs of the tensor with a model, by mode."""

@@ -27,7 +27,9 @@ class Fit(NamedTuple):
         """Each member's best start."""
         if self.error.shape[1] == 1:
             return self
-        start = np.argmin(self.error, axis=1)[:, None]
+        # Among starts that tie but for rounding the first wins, so that layout cannot decide.
+        ties = self.error <= self.error.min(axis=1, keepdims=True) * (1 + 1e-14)
+        start = np.argmax(ties, axis=1)[:, None]
         rows = np.arange(len(start)) * self.error.shape[1] + start[:, 0]
         xp, index = namespace(self.factors[0]), upload(rows, self.factors[0])
         factors = [

@@ -171,12 +171,11 @@ class _Judge:
         self.error[members] = np.where(kept, error, best)
 
         rounding = 4 * self.eps if self.direct else self.eps / error
-        # An expanded error wavers by several roundings. A promise has no cancellation in it.
-        change = np.abs(error - self.last[members]) - (0 if self.direct else 7 * rounding)
-        change = np.maximum(change, promise / (2 * error + self.eps))
-        settled = (change <= self.stop.tol * error + rounding) & (
-            self.iteration >= self.stop.min_iter
-        )
+        # A fall in the direct error is real however small; the expansion wavers by some roundings.
+        fall = self.last[members] - error
+        change = np.maximum(fall, -fall - rounding) if self.direct else np.abs(fall) - 8 * rounding
+        change = np.maximum(change, promise / (2 * error + self.eps) - rounding)
+        settled = (change <= self.stop.tol * error) & (self.iteration >= self.stop.min_iter)
         settled |= error <= rounding
         self.last[members] = np.where(running & finite, error, self.last[members])
 

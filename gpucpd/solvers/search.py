@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucpd.backend.arrays import epsilon, namespace, real
+from gpucpd.backend.arrays import epsilon
 from gpucpd.backend.transfer import Host, to_host
 from gpucpd.model.algebra import Factors, overlaps, unique_energy
 from gpucpd.operands.masked import Masked
@@ -34,7 +34,7 @@ class _Effort(NamedTuple):
     """In each round."""
     patience: int
     """The fruitless rounds in a row that end the search."""
-    gain: float = 1e-3
+    gain: float = 3e-4
     """A round is fruitless unless it lowers the error by this share."""
 
 
@@ -87,8 +87,18 @@ class Search:
             doubtful = doubtful & self.is_short_of_goal(best) & (failures < patience)
             if not (doubtful.any() and self.monitor.remaining):
                 break
+            # An exchange can pay only if the residual rivals the least needed component. The
+            # whole residual is known for free, and its rank-1 approximation takes passes.
+            unproven, least = (
+                self._is_unproven(best),
+                to_host(unique_energy(best.factors)).min((1, 2)),
+            )
+            doubtful &= unproven | (2 * best.error[:, 0] ** 2 > least * self._share())
+            if not doubtful.any():
+                break
             newcomer = starts.missing_component(self._completed(best.factors), best.factors)
-            if not (doubtful := doubtful & self._is_suspect(best, newcomer)).any():
+            doubtful &= unproven | (8 * to_host(overlaps(newcomer)).real[:, 0, 0, 0] > least)
+            if not doubtful.any():
                 break
             exchanged = starts.exchanged(best.factors, newcomer)
             candidates = self.admit(self._topped_up(exchanged, rank, count))
@@ -142,18 +152,19 @@ class Search:
             effort = _Effort(4, 3 if work <= _TRIVIAL_WORK else 2)
         return effort._replace(starts=max(min(effort.starts, room), 1))
 
-    def _is_suspect(self, best: Fit, newcomer: Factors) -> Host:
-        """Whether a fit is unsettled, or its residual nearly rivals its least needed component.
+    def _is_unproven(self, best: Fit) -> Host:
+        """Whether a fit deserves a round whatever its residual looks like.
 
-        With hardly more cells than unknowns even a wrong fit leaves little, so all are suspect.
+        With hardly more cells than unknowns even a wrong fit leaves little.
         """
         operand, rank = self.operand, best.factors[0].shape[-1]
-        least = namespace(operand.like).min(unique_energy(best.factors), axis=-1)
-        rivalled = to_host(real(overlaps(newcomer))[..., 0, 0] > least / 8)[:, 0]
-        share = to_host(operand.share)[:, 0] if isinstance(operand, Masked) else 1
-        scant = operand.lost is None and share * operand.cells < 4 * rank * sum(operand.shape)
+        observed = self._share() * operand.cells
+        scant = operand.lost is None and observed < 4 * rank * sum(operand.shape)
         hidden = self.rugged and self._effort(rank).starts > 1
-        return np.asarray(rivalled | scant | hidden | (best.status[:, 0] != CONVERGED))
+        return np.asarray(scant | hidden | (best.status[:, 0] != CONVERGED))
+
+    def _share(self) -> Host | float:
+        return to_host(self.operand.share)[:, 0] if isinstance(self.operand, Masked) else 1.0
 
     def _completed(self, factors: Factors) -> Operand:
         return self.operand.filled(factors) if isinstance(self.operand, Masked) else self.operand

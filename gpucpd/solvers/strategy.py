@@ -123,7 +123,7 @@ class Strategy:
 
     def _easier(self, complete: Operand) -> "Strategy":
         """A free fit whose only use is to give a start. Its iterations are not the caller's."""
-        return Strategy(complete, self.rank, 1e-5, Monitor(400), self.rng, self.allowance)
+        return Strategy(complete, self.rank, 1e-4, Monitor(400), self.rng, self.allowance)
 
     def _polish(self, compressed: Compressed, fit: Fit) -> Fit:
         """Carry a core's model over to the tensor.
@@ -131,10 +131,10 @@ class Strategy:
         Gauss-Newton has settled all that happens within the bases. Outside them the modes
         decouple, so ALS is the better step, at one pass each, for as long as that holds.
         """
-        passes, tol = [[group] for group in compressed.groups], self._tol_before_the_end
+        passes, tol = compressed.groups, self._tol_before_the_end
         stop = Stop(tol, max_iter=2 * len(passes), min_iter=len(passes))
         polished = self._continued(
-            fit.with_status(MAX_ITER), ALS(passes), stop, self.monitor.search()
+            fit.with_status(MAX_ITER), ALS.by_passes(passes), stop, self.monitor.search()
         )
         # ALS crawls within the bases, so its settling proves nothing unless the core had settled.
         fit = polished._replace(status=np.maximum(polished.status, fit.status))

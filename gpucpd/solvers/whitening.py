@@ -19,7 +19,7 @@ from gpucpd.solvers.dcpd import DeflationState, by_seroap, deflate, zero_model
 # Whitening one mode disturbs the others, so it is done twice over.
 _CYCLES = 2
 
-_ALS_SWEEPS = 3
+_ALS_SWEEPS = 2
 
 
 def deflation_start(operand: Operand, rank: int) -> Factors:

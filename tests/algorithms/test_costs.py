@@ -34,9 +34,9 @@ def test_other_deflations_visit_the_tensor_twice_a_component(per_iteration, rank
     assert per_iteration(gpucpd.dcpd, (6, 7, 8), 3, rank1=rank1) == 2 * 3
 
 
-@pytest.mark.parametrize("shape", [(6, 7, 8), (4, 5, 3, 4), (3, 3, 4, 3, 2)], ids=str)
-def test_als_takes_two_passes_a_sweep_at_any_order(per_iteration, shape):
-    assert per_iteration(gpucpd.als, shape, 3) == 2
+@pytest.mark.parametrize("shape", [(6, 7), (6, 7, 8), (4, 5, 3, 4), (3, 3, 4, 3, 2)], ids=str)
+def test_als_takes_two_passes_a_sweep_and_fewer_at_order_3(per_iteration, shape):
+    assert per_iteration(gpucpd.als, shape, 3) == (1.5 if len(shape) == 3 else 2)
 
 
 def test_a_stack_shares_its_passes(per_iteration):

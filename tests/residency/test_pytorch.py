@@ -6,7 +6,7 @@ import pytest
 import gpucpd
 from gpucpd.operands.dense import Dense
 from gpucpd.operands.operand import Operand
-from gpucpd.solvers.als import ALS, sweep_groups
+from gpucpd.solvers.als import ALS
 from gpucpd.solvers.constraints import NonNegative
 from gpucpd.solvers.dcpd import BUILT_IN
 from gpucpd.solvers.gauss_newton import GaussNewton
@@ -16,7 +16,7 @@ torch = pytest.importorskip("torch", reason="PyTorch is not installed")
 
 RANK = 2
 SOLVERS = {
-    "als": lambda operand: ALS([sweep_groups(operand, RANK)]),
+    "als": lambda operand: ALS.by_sweeps(operand, RANK),
     **{f"dcpd-{name}": lambda _, make=make: make(False) for name, make in BUILT_IN.items()},
     "gauss-newton": lambda _: GaussNewton(0.1),
     "nonneg": lambda operand: GaussNewton(0.1, [NonNegative([0], 3, operand.like)]),
