@@ -176,7 +176,8 @@ class _Judge:
         change = np.maximum(fall, -fall - rounding) if self.direct else np.abs(fall) - 8 * rounding
         change = np.maximum(change, promise / (2 * error + self.eps) - rounding)
         settled = (change <= self.stop.tol * error) & (self.iteration >= self.stop.min_iter)
-        settled |= error <= rounding
+        if self.direct:  # at the floor of rounding there is nothing left to fall
+            settled |= (error <= rounding) | (error <= 8 * rounding) & (np.abs(fall) <= rounding)
         self.last[members] = np.where(running & finite, error, self.last[members])
 
         stalled = ~finite
