@@ -116,9 +116,8 @@ def _slabs(sizes: Sequence[int], cells: int) -> Iterator[tuple[slice, ...]]:
     steps = [max(size, 1) for size in sizes]
     for axis in range(len(steps)):
         steps[axis] = max(min(steps[axis], cells // math.prod(steps[axis + 1 :])), 1)
-    return itertools.product(
-        *(
-            [slice(start, start + step) for start in range(0, size, step)]
-            for size, step in zip(sizes, steps, strict=True)
-        )
-    )
+    spans = [
+        [slice(start, start + step) for start in range(0, size, step)]
+        for size, step in zip(sizes, steps, strict=True)
+    ]
+    return itertools.product(*spans)

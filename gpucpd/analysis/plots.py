@@ -34,7 +34,7 @@ def plot_components(result: Any) -> "Figure":
     Parameters
     ----------
     result : CPResult or (weights, factors)
-        One model, not a batch. Its labels, if it has any, name the axes.
+        One model, not a stack. Its labels, if it has any, name the axes.
 
     Returns
     -------
@@ -92,7 +92,7 @@ def plot_convergence(result: Any) -> "Figure":
     Parameters
     ----------
     result : CPResult
-        One fit, not a batch.
+        One fit, not a stack.
 
     Returns
     -------

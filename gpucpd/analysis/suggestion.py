@@ -63,10 +63,8 @@ def suggest(rows: Sequence[Row], data: Data) -> tuple[int | None, str]:
     if last in sound and last + 1 < len(rows):
         return rows[last].rank, "further components explain no more than they would of pure noise"
     if not sound:
-        return (
-            None,
-            "no rank has starts that agree on components that do not cancel; try lower ones",
-        )
+        reason = "no rank has starts that agree on components that do not cancel; try lower ones"
+        return None, reason
     at, reason = _compromise(steps, sound)
     if at + 1 == len(rows):
         reason += "; the range ends there, so try higher ranks"

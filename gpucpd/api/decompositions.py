@@ -12,9 +12,9 @@ from gpucpd.api.inputs import read_tensor
 from gpucpd.api.job import Job, Options
 from gpucpd.api.observers import Callback
 from gpucpd.api.own_rank1 import own_rank1
+from gpucpd.api.rank1 import rank1_cells, require_order_3
 from gpucpd.backend.arrays import epsilon
-from gpucpd.backend.transfer import to_host
-from gpucpd.linalg.lanczos import default_steps
+from gpucpd.backend.transfer import real_dtype, to_host
 from gpucpd.model.algebra import Factors
 from gpucpd.model.diagnostics import Diagnostics
 from gpucpd.model.result import CPResult
@@ -30,6 +30,9 @@ TOLERANCE, MAX_ITERATIONS = 1e-8, 1000
 
 # DCPD has stalled if it comes to rest where one sweep of ALS lowers the error by this share.
 _STALL_GAIN = 1e-3
+
+# Sweeps of ALS that bring CG's default start to the tensor's scale and span.
+_WARM_UP_SWEEPS = 3
 
 
 def dcpd(
@@ -51,8 +54,8 @@ def dcpd(
     """Decompose by iterated deflation (da Silva, Comon and de Almeida, arXiv:1508.05273).
 
     In each sweep every component becomes a rank-1 approximation of the tensor less the others.
-    That residual is never formed. A sweep takes 2 passes with "ce", 2R with "seroap" or "als"
-    and 3R with "thosvd", and a fit takes many sweeps: on a file or a cluster prefer `cpd`.
+    That residual is never formed. A sweep takes 2 passes with "ce" and 2R with the other named
+    methods, and a fit takes many sweeps: on a file or a cluster prefer `cpd`.
 
     Parameters
     ----------
@@ -91,18 +94,17 @@ def dcpd(
     options = Options(init, tol, max_iter, seed, device, memory_limit, callback, progress)
     job = Job("dcpd", read_tensor(tensor, batched=batched), rank, options)
     shape, cold = job.tensor.shape, init is None
-    solver: Solver[Any] = (deflation := _deflation(job, rank1, cold))
-    if checks.flag(diagnostics, "diagnostics"):
-        solver = RecordingAngles(deflation)
+    deflation = _deflation(job, rank1, cold)
+    recorder = RecordingAngles(deflation) if checks.flag(diagnostics, "diagnostics") else None
     slices = 3 * math.prod(shape) if callable(rank1) else rank1_cells(shape)
     if rank1 == "ce":
         slices += job.rank * math.prod(shape) // sorted(shape)[1]
 
     with job.running(MAX_ITERATIONS, slices=slices) as operand:
         start = zero_model(operand, job.rank) if cold else _start(job)
-        fit = _marked_if_stalled(job, iterate(solver, operand, start, stop_rule(job), job.monitor))
-        if isinstance(solver, RecordingAngles):
-            return job.result(fit, diagnostics=_diagnostics(job, solver))
+        fit = _marked_if_stalled(job, _fitted(job, recorder or deflation, start))
+        if recorder:
+            return job.result(fit, diagnostics=_diagnostics(job, recorder))
         return job.result(fit)
 
 
@@ -151,8 +153,7 @@ def als(
     options = Options(init, tol, max_iter, seed, device, memory_limit, callback, progress)
     job = Job("als", read_tensor(tensor, batched=batched), rank, options)
     with job.running(MAX_ITERATIONS) as operand:
-        solver = ALS.by_sweeps(operand, job.rank)
-        return job.result(iterate(solver, operand, _start(job), stop_rule(job), job.monitor))
+        return job.result(_fitted(job, ALS.by_sweeps(operand, job.rank), _start(job)))
 
 
 def cg(
@@ -172,7 +173,7 @@ def cg(
     """Decompose by Polak-Ribière conjugate gradient with the enhanced line search.
 
     Along a direction the squared error is a polynomial of degree 2N, and the step is its global
-    minimiser. An iteration takes three passes, and a fit takes many iterations: on a file or a
+    minimiser. An iteration takes two passes, and a fit takes many iterations: on a file or a
     cluster prefer `cpd`.
 
     Parameters
@@ -181,6 +182,7 @@ def cg(
     rank : int
     init : (weights, factors) or "random", optional
         By default a random model, brought to the tensor's scale and span by three sweeps of ALS.
+        "random" leaves those out.
     tol, max_iter : optional
         As in `cpd`, but by default 1e-8 and 1000 iterations.
     seed, batched, device, memory_limit, callback, progress
@@ -201,19 +203,13 @@ def cg(
     options = Options(init, tol, max_iter, seed, device, memory_limit, callback, progress)
     job = Job("cg", read_tensor(tensor, batched=batched), rank, options)
     with job.running(MAX_ITERATIONS) as operand:
-        start = _start(job) if init is not None else swept(operand, _start(job), 3)
-        return job.result(iterate(ConjugateGradient(), operand, start, stop_rule(job), job.monitor))
+        start = swept(operand, _start(job), _WARM_UP_SWEEPS) if init is None else _start(job)
+        return job.result(_fitted(job, ConjugateGradient(), start))
 
 
-def stop_rule(job: Job) -> Stop:
-    return Stop(TOLERANCE if job.tol is None else job.tol)
-
-
-def rank1_cells(shape: tuple[int, ...]) -> int:
-    """What SeROAP and THOSVD hold: a few contractions with one vector, and Lanczos's bases."""
-    longest = max(shape)
-    others = math.prod(shape) // longest
-    return 4 * others + 2 * min(default_steps(min(longest, others)), others + 2) * longest
+def _fitted(job: Job, solver: Solver[Any], start: Factors) -> Fit:
+    stop = Stop(TOLERANCE if job.tol is None else job.tol)
+    return iterate(solver, job.operand, start, stop, job.monitor)
 
 
 def _start(job: Job) -> Factors:
@@ -233,14 +229,6 @@ def _deflation(job: Job, rank1: Any, cold: bool) -> Deflation:
     return BUILT_IN[rank1](cold)
 
 
-def require_order_3(shape: tuple[int, ...]) -> None:
-    if len(shape) != 3:
-        raise ValueError(
-            f"CE is defined for tensors of order 3, and this one has order {len(shape)}; "
-            "use best_rank1, or rank1='als' in dcpd"
-        )
-
-
 def _marked_if_stalled(job: Job, fit: Fit) -> Fit:
     """An inexact rank-1 method can come to rest short of a least-squares optimum."""
     operand = job.operand
@@ -253,16 +241,13 @@ def _marked_if_stalled(job: Job, fit: Fit) -> Fit:
 
 
 def _diagnostics(job: Job, recorder: RecordingAngles) -> Diagnostics:
-    real_type = np.finfo(to_host(job.operand.like).dtype).dtype
-    errors = np.array(job.monitor.history, dtype=real_type)
+    errors = np.array(job.monitor.history, dtype=real_dtype(job.operand.like))
     cosines = np.empty((0, job.rank, job.tensor.members))
     if recorder.cosines:
         cosines = to_host(job.place.xp.stack(recorder.cosines))[:, :, 0].mT
     angles = np.arccos(np.minimum(cosines, 1))
     ended = ~np.array(job.monitor.took_part)
     errors, angles = np.where(ended, np.nan, errors), np.where(ended[1:, None], np.nan, angles)
-    return (
-        Diagnostics(angles, errors)
-        if job.tensor.batched
-        else Diagnostics(angles[..., 0], errors[:, 0])
-    )
+    if job.tensor.batched:
+        return Diagnostics(angles, errors)
+    return Diagnostics(angles[..., 0], errors[:, 0])

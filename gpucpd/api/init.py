@@ -46,16 +46,14 @@ def read_init(init: Any, tensor: Tensor, rank: int) -> Init | None:
             raise TypeError("init is complex but the tensor is real; make the tensor complex too")
         return np.broadcast_to(array, full)
 
-    return Init(
-        factors=[
-            None if factor is None else for_each_member(factor, (size, rank), f"factor {n}")
-            for n, (factor, size) in enumerate(zip(factors, tensor.shape, strict=True))
-        ],
+    factors = [
+        None if factor is None else for_each_member(factor, (size, rank), f"factor {n}")
+        for n, (factor, size) in enumerate(zip(factors, tensor.shape, strict=True))
+    ]
+    if weights is None:
         # Nothing here may grow with the rank, which is yet to be checked against memory.
-        weights=np.ones((1, 1))
-        if weights is None
-        else for_each_member(weights, (rank,), "weights"),
-    )
+        return Init(np.ones((1, 1)), factors)
+    return Init(for_each_member(weights, (rank,), "weights"), factors)
 
 
 def column_norms(factor: Host) -> Host:
@@ -83,9 +81,8 @@ def start_from(
     size = column_norms(weights[..., None])
     weights = np.where((size > 1e4) | (size < 1e-2), weights / size, weights)
     weights = np.where(np.isfinite(weights), weights, 1.0)
-    weights = (
-        np.where(weights == 0, np.finfo(random[0].dtype).eps ** 0.5, weights) * (norm > 0)[:, None]
-    )
+    faint = np.finfo(random[0].dtype).eps ** 0.5
+    weights = np.where(weights == 0, faint, weights) * (norm > 0)[:, None]
     free = min((n for n in range(len(units)) if n not in fixed), key=lambda n: n in nonneg)
     units[free] = units[free] * weights[:, None, :]
     return [unit[:, None].astype(random[0].dtype) for unit in units]

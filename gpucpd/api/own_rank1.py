@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from gpucpd.api.job import Job
-from gpucpd.backend.arrays import Array, contiguous, epsilon, is_array
-from gpucpd.backend.transfer import Place, numpy_dtype, to_host
+from gpucpd.backend.arrays import Array, epsilon, is_array
+from gpucpd.backend.transfer import Place, numpy_dtype, real_dtype, to_host
 from gpucpd.model.algebra import Factors, absorb, dense, split_weights
-from gpucpd.operands.dense import Dense
-from gpucpd.operands.operand import Operand
+from gpucpd.operands.dense import as_operand
 from gpucpd.operands.residual import Residual
 from gpucpd.rank1.seroap import seroap
 
@@ -21,19 +20,18 @@ _ROUNDING = 1e-2
 def own_rank1(function: Callable[[Any], Any], job: Job, residual: Residual) -> Factors:
     """Call `function` on the residual in the caller's units, and factor what it returns."""
     xp, put, operand = job.place.xp, job.place.put, residual.tensor
-    real_type = np.finfo(numpy_dtype(operand.like)).dtype
-    norm = put(np.where(job.norm > 0, job.norm, 1).astype(real_type))
+    norm = put(np.where(job.norm > 0, job.norm, 1).astype(real_dtype(operand.like)))
     norm = xp.reshape(norm, (-1,) + (1,) * len(operand.shape))
     cells = (operand.cells_in_memory() - dense(residual.model)[:, 0, ...]) * norm
     given = cells if job.tensor.batched else cells[0, ...]
 
     answer = _as_dense(function(given), given)
-    answer = contiguous(xp.reshape(answer, cells.shape) / norm)
+    answer = xp.reshape(answer, cells.shape) / norm
     if not to_host(xp.all(xp.isfinite(answer))):
         raise ValueError("the rank1 function returned NaN or infinity")
 
     # SeROAP is exact on a tensor of rank 1, so what it leaves shows a higher rank.
-    returned = Operand(Dense(answer), range(len(operand.shape)), None, operand.energy)
+    returned = as_operand(answer, operand.energy)
     model = seroap(returned)
     allowed = _ROUNDING * split_weights(model)[0][..., 0] + epsilon(answer)
     if to_host(xp.any(returned.distance(model) > allowed)):

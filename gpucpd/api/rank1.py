@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from gpucpd.api import checks
-from gpucpd.api.decompositions import rank1_cells, require_order_3
 from gpucpd.api.inputs import read_tensor
 from gpucpd.api.job import Job, Options
 from gpucpd.api.observers import Callback
 from gpucpd.backend.arrays import epsilon, real
 from gpucpd.backend.transfer import to_host
+from gpucpd.linalg.lanczos import default_steps
 from gpucpd.model.algebra import Factors, overlaps
 from gpucpd.model.diagnostics import Certificate
 from gpucpd.model.result import CPResult
@@ -37,7 +37,8 @@ def thosvd(
     """Approximate by rank 1 with the truncated higher-order SVD.
 
     Each vector is the first left singular vector of an unfolding. That takes one pass for each
-    mode's Gram matrix, or many for Lanczos where a mode is too long or is split across chunks.
+    mode's Gram matrix, or many for Lanczos where a mode is too long or is split across chunks,
+    and one for the weight.
 
     Parameters
     ----------
@@ -110,7 +111,7 @@ def ce(
     """Refine a rank-1 approximation of an order-3 tensor by coupled eigenproblems.
 
     The result is never worse than the start. Each iteration takes two passes, unless the third
-    mode is longer than I₁I₂ ≤ 1024: then one pass reduces it, and no more are needed.
+    mode is longer than I₁I₂ ≤ 1024: then one pass reduces it, and the iterations take none.
 
     Parameters
     ----------
@@ -200,6 +201,21 @@ def best_rank1(
         return job.result(fit, certificate=_certificate(job, fit) if certify else None)
 
 
+def require_order_3(shape: tuple[int, ...]) -> None:
+    if len(shape) != 3:
+        raise ValueError(
+            f"CE is defined for tensors of order 3, and this one has order {len(shape)}; "
+            "use best_rank1, or rank1='als' in dcpd"
+        )
+
+
+def rank1_cells(shape: tuple[int, ...]) -> int:
+    """What SeROAP and THOSVD hold: a few contractions with one vector, and Lanczos's bases."""
+    longest = max(shape)
+    others = math.prod(shape) // longest
+    return 4 * others + 2 * min(default_steps(min(longest, others)), others + 2) * longest
+
+
 def _direct(job: Job, method: Callable[[Operand], Factors]) -> CPResult:
     with job.running(slices=rank1_cells(job.tensor.shape)) as operand:
         return job.wrap(as_fit(operand, method(operand)))
@@ -212,7 +228,8 @@ def _refinement_cells(shape: tuple[int, ...]) -> int:
 
 
 def _refined(job: Job, starts: int) -> Fit:
-    first = job.start(job.init) if job.init else "random" if job.at_random else "seroap"
+    method = "random" if job.at_random else "seroap"
+    first = job.start(job.init) if job.init else method
     stop = Stop(TOLERANCE if job.tol is None else job.tol)
     return refine(job.operand, first, starts, stop, job.monitor, job.rng)
 

@@ -91,3 +91,8 @@ def numpy_dtype(x: Array) -> np.dtype[Any]:
     if name.startswith(("bfloat", "float8")):
         return np.dtype(np.float16)
     return np.dtype(np.complex64 if name == "complex32" else name)
+
+
+def real_dtype(x: Array) -> np.dtype[Any]:
+    """The NumPy type of the magnitudes of `x`, such as weights and errors."""
+    return np.dtype(np.finfo(numpy_dtype(x)).dtype)

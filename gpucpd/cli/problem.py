@@ -52,11 +52,11 @@ def modes(words: Sequence[str], tensor: LabelledTensor, option: str) -> list[int
 
 def summary(options: Namespace, tensor: LabelledTensor, usage: Usage) -> dict[str, object]:
     """What was fitted, and where."""
+    workers = f", on the workers of {options.scheduler}" if options.scheduler else ""
     return {
         "tensor": f"{tensor.name}, {format_shape(tensor.shape)}, {tensor.dtype}",
         "missing": missing_cells(usage.missing, tensor.shape),
-        "device": usage.device
-        + f", on the workers of {options.scheduler}" * bool(options.scheduler),
+        "device": usage.device + workers,
     }
 
 

@@ -127,9 +127,8 @@ def lanczos(matrix: Hermitian, start: Array | None = None, steps: int | None = N
     origin = matrix.origin
     xp, eps = namespace(origin), epsilon(origin)
     *lead, size = origin.shape
-    length = min(
-        steps or default_steps(min(size, matrix.rank), matrix.power), size, matrix.rank + 2
-    )
+    wanted = steps or default_steps(min(size, matrix.rank), matrix.power)
+    length = min(wanted, size, matrix.rank + 2)
 
     # Windows on a chirp are vectors without pattern, and need no random numbers from the host.
     index = xp.arange(1, size + length + 1, dtype=real(origin).dtype, device=device_of(origin))

@@ -60,13 +60,14 @@ def dense(factors: Factors) -> Array:
     return namespace(matrix).reshape(matrix, (*matrix.shape[:-2], *shape))
 
 
-def column_norms(factor: Array) -> Array:
-    return norm(factor.mT)
+def column_count(factor: Array) -> int:
+    """The components of all starts together, which a pass serves at once."""
+    return int(factor.shape[1] * factor.shape[3])
 
 
 def unit_columns(factor: Array) -> tuple[Array, Array]:
     """The norms of the columns, and the columns divided by them; zero columns stay zero."""
-    norms = column_norms(factor)
+    norms = norm(factor.mT)
     return norms, factor / (norms[..., None, :] + tiny(factor))
 
 

@@ -24,11 +24,9 @@ def is_degenerate(factors: Factors) -> Host:
 
 def warn_if_degenerate(factors: Factors, stacklevel: int) -> None:
     # The components of a matrix can be turned at will, and a single one has none to cancel.
-    if (
-        len(factors) < 3
-        or factors[0].shape[-1] < 2
-        or not (degenerate := is_degenerate(factors)).any()
-    ):
+    if len(factors) < 3 or factors[0].shape[-1] < 2:
+        return
+    if not (degenerate := is_degenerate(factors)).any():
         return
     which = f" in {degenerate.sum()} of {len(degenerate)} tensors" * (len(degenerate) > 1)
     warnings.warn(

@@ -20,19 +20,19 @@ def normal_form(
 
     signed = [n for n in range(len(units)) if n not in nonneg and n not in fixed]
     for n in signed[1:]:
-        peak = xp.take_along_axis(
-            units[n], xp.argmax(xp.abs(units[n]), axis=-2)[..., None, :], axis=-2
-        )
+        largest = xp.argmax(xp.abs(units[n]), axis=-2)[..., None, :]
+        peak = xp.take_along_axis(units[n], largest, axis=-2)
         phase = peak / xp.abs(peak)
         units[n], units[signed[0]] = units[n] * conj(phase), units[signed[0]] * phase
 
     if fixed:
         return weights, units
     order = xp.argsort(-weights, axis=-1)
-    return xp.take_along_axis(weights, order, axis=-1), [
+    units = [
         xp.take_along_axis(unit, xp.broadcast_to(order[..., None, :], unit.shape), axis=-1)
         for unit in units
     ]
+    return xp.take_along_axis(weights, order, axis=-1), units
 
 
 def _with_direction(unit: Array) -> Array:

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Collection
 
-from gpucpd.backend.arrays import Array, namespace, on_host, zeros
+from gpucpd.backend.arrays import Array, contiguous, namespace, on_host, zeros
 from gpucpd.backend.transfer import Host, upload
 from gpucpd.operands.blocks import Block, Kernel, add_up
-from gpucpd.operands.operand import ELEMENTWISE, Source
+from gpucpd.operands.operand import ELEMENTWISE, Operand, Source
 
 LARGEST_BLOCK = 2**30
 """cuBLAS counts in 32 bits, so no call may see 2³¹ cells."""
@@ -59,3 +59,8 @@ class Dense(Source):
             None if array is None else xp.take(array, index, axis=0) for array in self.whole[:2]
         )
         return Dense(values, observed, self.workspace)
+
+
+def as_operand(cells: Array, energy: Array, lost: Array | None = None) -> Operand:
+    """A small stack that is scaled already and has its modes in order, such as a core."""
+    return Operand(Dense(contiguous(cells)), range(cells.ndim - 1), None, energy, lost)

@@ -10,7 +10,7 @@ from typing import Protocol, Self
 from gpucpd.backend.arrays import Array, at_least, conj, is_complex, namespace, real, zeros
 from gpucpd.backend.transfer import Host, upload
 from gpucpd.linalg.lanczos import EIGH_SIZE, Hermitian
-from gpucpd.model.algebra import Factors, gram, hadamard, hadamard_except
+from gpucpd.model.algebra import Factors, column_count, gram, hadamard, hadamard_except
 from gpucpd.operands import kernels
 from gpucpd.operands.blocks import Kernel
 from gpucpd.operands.products import Partial, best_run
@@ -20,6 +20,9 @@ _LONGEST_GRAM = 2048
 
 ELEMENTWISE = 8.0
 """The `growth` of a kernel that makes a few arrays of its block's size."""
+
+NO_TEMPORARIES = 2.0**-30
+"""The `growth` of a kernel that makes none, and so takes the largest blocks."""
 
 
 class Contractible(Protocol):
@@ -154,7 +157,7 @@ class Operand:
     def along_line(self, factors: Factors, steps: Factors) -> Array:
         """The coefficients of ⟨T, model of `factors + μ steps`⟩, a polynomial in real μ."""
         rows, step_rows = (self._rows(dict(enumerate(model))) for model in (factors, steps))
-        growth = 4 * math.prod(factors[0].shape[1::2]) / max(self.shape)
+        growth = 4 * column_count(factors[0]) / max(self.shape)
         return self.source.run(partial(kernels.along_line, rows, step_rows), growth)[0]
 
     def gram(self, mode: int) -> Array | Hermitian:
@@ -176,7 +179,7 @@ class Operand:
         # An outermost or innermost mode unfolds without a copy; real cells need no conjugate.
         is_view = axes in ([0], [len(self.shape) - 1]) and not is_complex(self.like)
         whole = is_view and self.members == 1 and self.source.is_one_block
-        growth = 2.0**-30 if whole else ELEMENTWISE / 2
+        growth = NO_TEMPORARIES if whole else ELEMENTWISE / 2
         (matrix,) = self.source.run(partial(kernels.gram, axes), growth, axes)
         return self._scaled(matrix, -2)
 

@@ -47,9 +47,8 @@ class Partial(NamedTuple):
         if after == 1:
             values = xp.reshape(self.values, (*lead, before, size)) @ rows[..., None]
         else:
-            values = rows[..., None, None, :] @ xp.reshape(
-                self.values, (*lead, before, size, after)
-            )
+            matrices = xp.reshape(self.values, (*lead, before, size, after))
+            values = rows[..., None, None, :] @ matrices
         values = xp.reshape(values, (*lead, *sizes[:axis], *sizes[axis + 1 :]))
         return Partial(values, self.modes[:axis] + self.modes[axis + 1 :])
 

@@ -14,9 +14,10 @@ from gpucpd.operands import kernels
 from gpucpd.operands.blocks import Block, Piece
 from gpucpd.operands.conversion import Conversion
 from gpucpd.operands.masked import Masked
-from gpucpd.operands.operand import ELEMENTWISE, Operand, Source
+from gpucpd.operands.operand import ELEMENTWISE, NO_TEMPORARIES, Operand, Source
 from gpucpd.operands.storage import Storage
 
+# At this scale no sum of magnitudes overflows.
 _SHRINK = 2.0**-64
 
 
@@ -64,7 +65,7 @@ def survey(storage: Storage) -> Survey:
 
 def _open(storage: Storage, conversion: Conversion) -> tuple[Source, Host]:
     source = storage.source(conversion)
-    return source, to_host(source.run(kernels.energy, 2.0**-30)[0])
+    return source, to_host(source.run(kernels.energy, NO_TEMPORARIES)[0])
 
 
 def _is_safe(energy: Host) -> Host:
@@ -102,14 +103,10 @@ def _count_observed(block: Block) -> list[Piece]:
     xp, order = namespace(block.values), block.values.ndim - 1
     counts, pieces = xp.astype(block.observed, xp.int32), []
     for mode in range(order):
-        later = tuple(range(2, counts.ndim))
-        pieces.append(
-            Piece(
-                xp.sum(counts, axis=later, dtype=xp.int64)
-                if later
-                else xp.astype(counts, xp.int64),
-                (mode,),
-            )
-        )
+        if later := tuple(range(2, counts.ndim)):
+            by_slice = xp.sum(counts, axis=later, dtype=xp.int64)
+        else:
+            by_slice = xp.astype(counts, xp.int64)
+        pieces.append(Piece(by_slice, (mode,)))
         counts = xp.sum(counts, axis=1, dtype=xp.int32)
     return pieces

@@ -4,11 +4,11 @@ With S the tensor contracted with x, the matrix of the paper's eigenproblem for 
 half step is a dominant singular pair of S, and no Kronecker expansion is needed.
 """
 
-from gpucpd.backend.arrays import contiguous, namespace
+from gpucpd.backend.arrays import namespace
 from gpucpd.linalg.lanczos import dominant_pair
 from gpucpd.linalg.small import square_root
 from gpucpd.model.algebra import Factors, replaced, unit_columns
-from gpucpd.operands.dense import Dense
+from gpucpd.operands.dense import as_operand
 from gpucpd.operands.operand import Contractible, Operand
 from gpucpd.operands.products import Partial
 
@@ -48,4 +48,4 @@ def shortened(tensor: Operand) -> Operand | None:
         return None
     root = square_root(tensor.joint_gram([0, 1]))
     values = namespace(root).reshape(root, (tensor.members, first, second, rows))
-    return Operand(Dense(contiguous(values)), (0, 1, 2), None, tensor.energy)
+    return as_operand(values, tensor.energy)

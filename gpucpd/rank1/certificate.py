@@ -12,15 +12,16 @@ from gpucpd.linalg.small import eigh
 from gpucpd.operands.operand import Operand
 from gpucpd.rank1.seroap import by_size
 
-LARGEST_RELAXATION = 36
-"""The relaxation is solved when the two shorter modes have at most this many cells together."""
+# The relaxation is solved when the two shorter modes have at most this many cells together.
+_LARGEST_RELAXATION = 36
 
+# An unfolding gives a bound if its shorter side is at most this long.
 _LARGEST_UNFOLDING = 4096
 
 
 def upper_bound(tensor: Operand) -> tuple[Host, str]:
     """A bound for each member, relative to its norm, and the name of the method."""
-    if can_relax(tensor):
+    if _can_relax(tensor):
         squared, method = _relaxation_bound(tensor), "relaxation"
     else:
         squared, method = _unfolding_bound(tensor), "unfolding"
@@ -30,11 +31,11 @@ def upper_bound(tensor: Operand) -> tuple[Host, str]:
     return np.sqrt(energy * (np.minimum(squared, 1) + rounding)), method
 
 
-def can_relax(tensor: Operand) -> bool:
+def _can_relax(tensor: Operand) -> bool:
     if len(tensor.shape) != 3 or is_complex(tensor.like):
         return False
     shorter = by_size(tensor.shape)[1:]
-    return tensor.cells // max(tensor.shape) <= LARGEST_RELAXATION and tensor.can_span(shorter)
+    return tensor.cells // max(tensor.shape) <= _LARGEST_RELAXATION and tensor.can_span(shorter)
 
 
 def _unfolding_bound(tensor: Operand) -> Host:

@@ -9,6 +9,7 @@ from gpucpd.linalg.small import damped_inverse
 from gpucpd.model.algebra import (
     Factors,
     absorb,
+    column_count,
     gram,
     hadamard_except,
     split_weights,
@@ -46,7 +47,11 @@ class ALS(Solver[ALSState]):
 
     @classmethod
     def by_sweeps(cls, operand: Operand, columns: int) -> "ALS":
-        """Every mode in order: two passes a sweep, or one and a half where they can rotate."""
+        """Every mode in order, at two passes a sweep.
+
+        At order 3 a pass can serve any two modes in a row, the last and the next sweep's first
+        included. That makes one and a half, where the source contracts every mode at full speed.
+        """
         modes = range(len(operand.shape))
         slices = operand.members * columns * operand.cells // min(operand.shape)
         if len(modes) == 3 and operand.contracts_any_mode(slices):
@@ -69,9 +74,8 @@ class ALS(Solver[ALSState]):
         for n in self.turns[state.turn % len(self.turns)]:
             if partial is None or n not in partial.modes:
                 partial = None  # freed before the next is made
-                partial = operand.contract(
-                    {m: u for m, u in enumerate(units) if m not in self.groups[n]}
-                )
+                others = {m: unit for m, unit in enumerate(units) if m not in self.groups[n]}
+                partial = operand.contract(others)
             mttkrp, gamma = partial.mttkrp(units, n), hadamard_except(grams, n)
             # A = M Γ⁺ as a correction to A, so that damping a singular Γ biases nothing.
             factor = units[n] * weights[..., None, :]
@@ -90,8 +94,8 @@ class ALS(Solver[ALSState]):
 
 def swept(operand: Operand, factors: Factors, sweeps: int) -> Factors:
     """The model after a fixed number of sweeps, with no read from the device."""
-    als = ALS.by_sweeps(operand, math.prod(factors[0].shape[1::2]))
-    state = als.start(operand, factors, False)
+    als = ALS.by_sweeps(operand, column_count(factors[0]))
+    state = als.start(operand, factors, direct=False)
     for _ in range(sweeps):
-        state = als.step(operand, state, False)
+        state = als.step(operand, state, direct=False)
     return state.factors

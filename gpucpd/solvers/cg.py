@@ -44,7 +44,7 @@ class CGState(NamedTuple):
 
 
 class ConjugateGradient(Solver[CGState]):
-    """Three passes a step: two for the gradient, and one with 2R columns for the line search.
+    """Two passes a step: one for all the gradients, and one with 2R columns for the line search.
 
     A GPU cannot find the roots of a polynomial, so a step ends by reading the next one's
     coefficients. The error travels with them, and the loop then has nothing left to read.
@@ -65,9 +65,8 @@ class ConjugateGradient(Solver[CGState]):
         by_mode, error = operand.descent(factors, direct)
         direction = descent = xp.reshape(xp.concat(by_mode, axis=-2), (*error.shape, -1))
         if last is not None:
-            beta = dot(descent, descent - last.descent) / (
-                dot(last.descent, last.descent) + tiny(error)
-            )
+            previous = dot(last.descent, last.descent) + tiny(error)
+            beta = dot(descent, descent - last.descent) / previous
             direction = descent + at_least(beta, 0.0)[..., None] * last.direction  # β < 0 restarts
 
         stacked = xp.reshape(unit(direction), (*error.shape, sum(operand.shape), -1))

@@ -10,6 +10,7 @@ from typing import ClassVar, NamedTuple
 from gpucpd.backend.arrays import Array, namespace, zeros
 from gpucpd.model.algebra import (
     Factors,
+    absorb,
     component,
     overlaps,
     replaced,
@@ -93,16 +94,12 @@ class Deflation(Solver[DeflationState]):
             state = self.sweep(operand, state)
         if direct:
             return state._replace(error=operand.distance(state.factors))
-        return state._replace(error=operand.error(inner(state), overlaps(state.factors)))
+        mode, product = next(iter(state.products.items()))
+        inner = inner_products(product, state.factors[mode])
+        return state._replace(error=operand.error(inner, overlaps(state.factors)))
 
     def sweep(self, operand: Operand, state: DeflationState) -> DeflationState:
         return deflate(operand, state, self.phi)
-
-
-def inner(state: DeflationState) -> Array:
-    """⟨T, component r⟩ for each r."""
-    mode, product = next(iter(state.products.items()))
-    return inner_products(product, state.factors[mode])
 
 
 def deflate(operand: Operand, state: DeflationState, phi: Rank1) -> DeflationState:
@@ -140,17 +137,14 @@ def _half_sweep(
 ) -> tuple[Factors, Array]:
     """The new model, and its MTTKRP on `carrier`."""
     norms, units = unit_columns(factors[held])
-    factors = replaced(
-        replaced(factors, held, units), carrier, factors[carrier] * norms[..., None, :]
-    )
+    factors = absorb(norms, replaced(factors, held, units), carrier)
     slices, xp = operand.contract({held: units}), namespace(units)
     for r in range(units.shape[-1]):
         at_r, old = selector(r, units), component(factors, r)
         others = Residual(operand, replaced(factors, held, xp.where(at_r, 0.0, units)))
         own = Partial(slices.values[:, :, r : r + 1, ...], slices.modes)
-        new = half_step(
-            others.corrected(own, {held: old[held]}), old, mode, carrier, _WARM_LANCZOS_STEPS
-        )
+        corrected = others.corrected(own, {held: old[held]})
+        new = half_step(corrected, old, mode, carrier, _WARM_LANCZOS_STEPS)
         factors = with_component(factors, at_r, new)
     return factors, slices.mttkrp(factors, carrier)
 

@@ -19,15 +19,15 @@ from gpucpd.solvers.starts import random_starts, topped_up
 _MOST_STARTS = 32
 
 
-def projection_error(operand: Operand, model: Factors) -> Array:
+def _projection_error(operand: Operand, model: Factors) -> Array:
     """The error of a rank-1 model whose weight is the least-squares one, so ⟨T, M⟩ = ‖M‖²."""
     squared = overlaps(model)
     return operand.error(squared[..., 0], squared)
 
 
 def as_fit(operand: Operand, model: Factors) -> Fit:
-    """Such a model as a finished fit."""
-    error = to_host(projection_error(operand, model))
+    """A rank-1 model with the least-squares weight, as a finished fit."""
+    error = to_host(_projection_error(operand, model))
     if error.min() < epsilon(operand.like) ** 0.25:
         error = to_host(operand.distance(model))
     return Fit(model, error.astype(float), np.full(error.shape, CONVERGED))
@@ -45,7 +45,7 @@ class Refine(Solver[RefineState]):
     def step(self, operand: Operand, state: RefineState, direct: bool) -> RefineState:
         update = ce_step if len(operand.shape) == 3 else power_step
         model = update(operand, state.factors)
-        error = operand.distance(model) if direct else projection_error(operand, model)
+        error = operand.distance(model) if direct else _projection_error(operand, model)
         return RefineState(model, error)
 
 

@@ -49,11 +49,9 @@ def joined(*starts: Factors) -> Factors:
 def topped_up(operand: Operand, factors: Factors, count: int, rng: np.random.Generator) -> Factors:
     """The starts given, and random ones up to `count` in all."""
     _, have, _, rank = factors[0].shape
-    return (
-        joined(factors, random_starts(operand, rank, count - have, rng))
-        if have < count
-        else list(factors)
-    )
+    if have >= count:
+        return list(factors)
+    return joined(factors, random_starts(operand, rank, count - have, rng))
 
 
 def no_larger_than(factors: Factors, energy: Array) -> Factors:

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from gpucpd.backend.arrays import Array, contiguous, namespace
+from gpucpd.backend.arrays import Array, namespace
 from gpucpd.linalg.small import orthonormal
 from gpucpd.model.algebra import Factors
-from gpucpd.operands.dense import Dense
+from gpucpd.operands.dense import as_operand
 from gpucpd.operands.operand import Operand
 from gpucpd.solvers.compression import Compressed, core_sizes
 from gpucpd.solvers.gauss_newton import SETTLED, GaussNewton
@@ -25,10 +25,10 @@ class SubspaceState(NamedTuple):
 
 
 class SubspaceNewton(Solver[SubspaceState]):
-    """Each step projects the tensor on the span of the factors and of their gradients, and takes
-    several Gauss-Newton steps on that core: three passes for what would have cost dozens.
+    """Each step takes `CORE_STEPS` of Gauss-Newton on a core, for two passes in all.
 
-    The old model lies in the span, so the error never rises. There is one start.
+    The core is the tensor projected on the span of the factors and of their gradients. The old
+    model lies in that span, so the error never rises. There is one start.
     """
 
     @staticmethod
@@ -44,8 +44,7 @@ class SubspaceNewton(Solver[SubspaceState]):
             n: orthonormal(xp.concat([state.factors[n], state.descent[n]], axis=-1)[:, 0, ...])
             for n in core_sizes(operand, 2 * state.factors[0].shape[-1])
         }
-        cells = contiguous(operand.project(bases))
-        core = Operand(Dense(cells), range(len(operand.shape)), None, operand.energy)
+        core = as_operand(operand.project(bases), operand.energy)
         compressed, newton = Compressed(core, bases, []), GaussNewton(SETTLED)
 
         inner = newton.start(core, compressed.reduce(state.factors), direct)
