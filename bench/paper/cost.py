@@ -93,11 +93,14 @@ def _on_a_long_mode(lengths: tuple[int, ...]) -> tuple[Table, object]:
 
 
 def _of_an_iteration(fit: Call) -> Cost:
-    """The first iteration is left out, as it pays for Gram matrices and reductions."""
+    """The first iteration is left out, as it pays for Gram matrices and reductions.
+
+    The others are taken in pairs, because ALS alternates between two passes and one.
+    """
     stamps: list[float] = []
-    fit(tol=0, max_iter=_REPEATS + 1, callback=lambda _: stamps.append(time.perf_counter()))
-    two, three = (_passes(partial(fit, tol=0, max_iter=n)) for n in (2, 3))
-    return Cost(statistics.median(b - a for a, b in pairwise(stamps)), three - two)
+    fit(tol=0, max_iter=2 * _REPEATS + 1, callback=lambda _: stamps.append(time.perf_counter()))
+    two, four = (_passes(partial(fit, tol=0, max_iter=n)) for n in (2, 4))
+    return Cost(statistics.median(b - a for a, b in pairwise(stamps[::2])) / 2, (four - two) / 2)
 
 
 def _of_a_call(call: Call) -> Cost:

@@ -21,7 +21,7 @@ from bench.row import Row, at_least, at_most, duration, skipped, voided
 from bench.settings import Settings
 
 REPEATS = 3
-SWEEPS = 5
+SWEEPS = 6
 
 
 def run(settings: Settings) -> Iterator[Row]:
@@ -79,7 +79,8 @@ def _seconds(kernels: Kernels, call: Callable[[], object]) -> float:
 def _sweep_seconds(kernels: Kernels, solver: str) -> float:
     times: list[float] = []
     kernels.sweeps(solver, SWEEPS + 1, lambda *_: times.append(kernels.device.now()))
-    return statistics.median(after - before for before, after in pairwise(times[-SWEEPS - 1 :]))
+    # In pairs, because ALS alternates between sweeps of two passes and of one.
+    return statistics.median(b - a for a, b in pairwise(times[-SWEEPS - 1 :: 2])) / 2
 
 
 def _in_passes(

@@ -57,10 +57,11 @@ def cpd(
     fixed_modes : iterable of int
         Modes whose factors are taken from `init` and returned unchanged.
     init : (weights, factors) or "random", optional
-        A model to refine on the whole tensor, with no search; its weights or any factor may be
-        None. "random" keeps the search, but starts it at random.
+        A model to refine on the whole tensor, with no search beyond `n_starts`; its weights or any
+        factor may be None. "random" keeps the search, but starts it at random.
     n_starts : int, optional
-        Starts in the first round, which share their passes. By default, as many as are cheap.
+        Starts in the first round, which share their passes; by default one. Later rounds add
+        as many as are cheap.
     tol : float, optional
         Stop when an iteration changes the error by less than `tol` times the error. The default
         is 1e-8, or 1e-5 above 2**17 cells. With 0, exactly `max_iter` iterations run.

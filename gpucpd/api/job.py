@@ -16,7 +16,7 @@ from gpucpd.backend.arrays import contiguous, is_dask
 from gpucpd.backend.devices import choose_place, device_name
 from gpucpd.backend.memory import parse_bytes
 from gpucpd.backend.sampling import gaussian
-from gpucpd.backend.transfer import Host, to_host
+from gpucpd.backend.transfer import Host, real_dtype, to_host
 from gpucpd.model.algebra import Factors, unit_columns
 from gpucpd.model.degeneracy import warn_if_degenerate
 from gpucpd.model.normal_form import normal_form
@@ -131,9 +131,8 @@ class Job:
         random = [
             unit_columns(gaussian(self.rng, (1, n, self.rank), like))[1] for n in self.tensor.shape
         ]
-        return list(
-            map(self.place.put, start_from(init, self.norm, random, self.fixed, self.nonneg))
-        )
+        factors = start_from(init, self.norm, random, self.fixed, self.nonneg)
+        return [self.place.put(factor) for factor in factors]
 
     def result(self, fit: Fit, **record: Any) -> CPResult:
         """The result to return, with the warnings that it deserves."""
@@ -160,7 +159,7 @@ class Job:
             lengths = column_norms(given)
             units = units / np.where(lengths > 0, lengths, 1)
             factors[n] = self.place.put(given)
-        real_type = np.finfo(to_host(self.operand.like).dtype).dtype
+        real_type = real_dtype(self.operand.like)
         if not (units < np.finfo(real_type).max).all():
             raise ValueError(f"the weights overflow {real_type}; scale the fixed factors up")
         weights = weights * self.place.put(units.astype(real_type))

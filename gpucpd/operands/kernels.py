@@ -6,9 +6,9 @@ Modes are numbered in storage order. Each kernel takes one array of rows, or Non
 import math
 from collections.abc import Sequence
 
-from gpucpd.backend.arrays import Array, adjoint, namespace, sum_squares
+from gpucpd.backend.arrays import Array, adjoint, conj, namespace, sum_squares
 from gpucpd.linalg import polynomial
-from gpucpd.model.algebra import balanced_cut, dense
+from gpucpd.model.algebra import balanced_cut, dense, kronecker_rows
 from gpucpd.operands import products
 from gpucpd.operands.blocks import Block, Piece
 from gpucpd.operands.products import Partial
@@ -74,6 +74,26 @@ def observed_part(cells: Array, block: Block) -> Array:
 
 def squared_distance(rows: Rows, block: Block) -> list[Piece]:
     return [Piece(energy_of(model_minus_block(rows, block), 2))]
+
+
+def gradient(rows: Rows, scaled_rows: Rows, block: Block) -> list[Piece]:
+    """The squared distance, then its gradient by mode. `scaled_rows` is at the block's scale."""
+    difference = model_minus_block(scaled_rows, block)
+    return [Piece(energy_of(difference, 2)), *own_mttkrps(difference, block.rows(rows))]
+
+
+def own_mttkrps(cells: Array, model: list[Array]) -> list[Piece]:
+    """Every MTTKRP of `(members, starts, *sizes)`, where each start has a tensor of its own."""
+    xp, rows = namespace(cells), [conj(row) for row in model]
+    lead, sizes = rows[0].shape[:3], cells.shape[2:]
+    modes, cut = tuple(range(len(sizes))), balanced_cut(sizes)
+    left, right = kronecker_rows(rows[:cut]), kronecker_rows(rows[cut:])
+    matrix = xp.reshape(cells, (*lead[:2], left.shape[-1], right.shape[-1]))
+    halves = [
+        Partial(xp.reshape((matrix @ right.mT).mT, (*lead, *sizes[:cut])), modes[:cut]),
+        Partial(xp.reshape(left @ matrix, (*lead, *sizes[cut:])), modes[cut:]),
+    ]
+    return finish_mttkrps(halves, dict(enumerate(rows)))
 
 
 def squared_tucker_distance(core: Array, rows: Rows, block: Block) -> list[Piece]:

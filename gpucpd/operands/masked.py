@@ -6,12 +6,11 @@ from typing import Self
 
 from gpucpd.backend.arrays import Array, conj, namespace, tiny
 from gpucpd.backend.transfer import Host, upload
-from gpucpd.model.algebra import Factors, balanced_cut, dense, kronecker_rows, replaced
+from gpucpd.model.algebra import Factors, dense, replaced
 from gpucpd.operands import kernels
 from gpucpd.operands.blocks import Block, Kernel, Piece
 from gpucpd.operands.kernels import Rows
 from gpucpd.operands.operand import ELEMENTWISE, Operand, Source
-from gpucpd.operands.products import Partial
 
 
 class Masked(Operand):
@@ -36,11 +35,7 @@ class Masked(Operand):
         return part
 
     def descent(self, factors: Factors, direct: bool) -> tuple[Factors, Array]:
-        rows = [factors[mode].mT for mode in self.layout]
-        kernel = partial(_gradient, rows, self._model_rows(factors))
-        squared, *gradient = self.source.run(kernel, ELEMENTWISE * factors[0].shape[1])
-        descent = self._by_mode([-self._scaled(rows, -1).mT for rows in gradient])
-        return descent, namespace(squared).sqrt(self._scaled(squared, -2))
+        return super().descent(factors, direct=True)  # inner products would count the gaps
 
     def curvature(self, factors: Factors, steps: Factors) -> Factors:
         """Jᴴ W J times `steps`, for the model's Jacobian J and the mask W."""
@@ -106,29 +101,10 @@ def _contract_mask(rows: Rows, block: Block) -> list[Piece]:
     return kernels.contract(rows, Block(ones, None, block.tile))
 
 
-def _gradient(rows: Rows, scaled_rows: Rows, block: Block) -> list[Piece]:
-    difference = kernels.model_minus_block(scaled_rows, block)
-    return [Piece(kernels.energy_of(difference, 2)), *_mttkrps(difference, block.rows(rows))]
-
-
 def _curvature(rows: Rows, steps: Rows, block: Block) -> list[Piece]:
     xp = namespace(block.values)
     model, moves = block.rows(rows), block.rows(steps)
     # J·steps is a model of N times the rank: one copy for each mode, with that mode's step.
     copies = [replaced(model, mode, move) for mode, move in enumerate(moves)]
     change = dense([xp.concat(mode_rows, axis=2).mT for mode_rows in zip(*copies, strict=True)])
-    return _mttkrps(kernels.observed_part(change, block), model)
-
-
-def _mttkrps(cells: Array, model: list[Array]) -> list[Piece]:
-    """Every MTTKRP of `(members, starts, *sizes)`, where each start has a tensor of its own."""
-    xp, rows = namespace(cells), [conj(row) for row in model]
-    lead, sizes = rows[0].shape[:3], cells.shape[2:]
-    modes, cut = tuple(range(len(sizes))), balanced_cut(sizes)
-    left, right = kronecker_rows(rows[:cut]), kronecker_rows(rows[cut:])
-    matrix = xp.reshape(cells, (*lead[:2], left.shape[-1], right.shape[-1]))
-    halves = [
-        Partial(xp.reshape((matrix @ right.mT).mT, (*lead, *sizes[:cut])), modes[:cut]),
-        Partial(xp.reshape(left @ matrix, (*lead, *sizes[cut:])), modes[cut:]),
-    ]
-    return kernels.finish_mttkrps(halves, dict(enumerate(rows)))
+    return kernels.own_mttkrps(kernels.observed_part(change, block), model)

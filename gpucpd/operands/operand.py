@@ -206,9 +206,7 @@ class Operand:
     def distance(self, factors: Factors) -> Array:
         """The error of a model from its residual, block by block: true down to rounding."""
         kernel = partial(kernels.squared_distance, self._model_rows(factors))
-        (squared,) = self.source.run(kernel, ELEMENTWISE * factors[0].shape[1])
-        squared = self._scaled(squared, -2)
-        return namespace(squared).sqrt(squared if self.lost is None else squared + self.lost)
+        return self._relative(*self.source.run(kernel, ELEMENTWISE * factors[0].shape[1]))
 
     def error(self, inner: Array, overlaps: Array) -> Array:
         """The error from ‖T‖² − 2 Re⟨T, M⟩ + ‖M‖²: no pass, but only noise below √eps.
@@ -220,15 +218,27 @@ class Operand:
         return xp.sqrt(at_least(self.energy + xp.sum(terms, axis=-1), 0.0))
 
     def descent(self, factors: Factors, direct: bool) -> tuple[Factors, Array]:
-        """Minus the gradient of half the squared error, and the error, `direct` or expanded."""
+        """Minus the gradient of half the squared error, and the error.
+
+        With `direct` both come from the residual, where a small one is not lost in cancellation.
+        """
+        if direct:
+            rows = [factors[mode].mT for mode in self.layout]
+            kernel = partial(kernels.gradient, rows, self._model_rows(factors))
+            squared, *gradient = self.source.run(kernel, ELEMENTWISE * factors[0].shape[1])
+            descent = self._by_mode([-self._scaled(rows, -1).mT for rows in gradient])
+            return descent, self._relative(squared)
         products, grams = self.mttkrps(factors), [gram(factor) for factor in factors]
         descent = [
             product - factor @ hadamard_except(grams, mode)
             for mode, (product, factor) in enumerate(zip(products, factors, strict=True))
         ]
-        if direct:
-            return descent, self.distance(factors)
         return descent, self.error(inner_products(products[0], factors[0]), hadamard(grams))
+
+    def _relative(self, squared: Array) -> Array:
+        """The error of a model at this squared distance from the source."""
+        squared = self._scaled(squared, -2)
+        return namespace(squared).sqrt(squared if self.lost is None else squared + self.lost)
 
     def squared_tucker_distance(self, core: Array, bases: Mapping[int, Array]) -> Array:
         """The squared error of a Tucker model, from its residual."""

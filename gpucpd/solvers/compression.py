@@ -12,7 +12,7 @@ from gpucpd.backend.transfer import Host, to_host
 from gpucpd.linalg.small import leading_subspace, orthonormal
 from gpucpd.model.algebra import Factors
 from gpucpd.operands import products
-from gpucpd.operands.dense import Dense
+from gpucpd.operands.dense import as_operand
 from gpucpd.operands.kernels import energy_of
 from gpucpd.operands.operand import Operand
 from gpucpd.solvers.fit import Fit
@@ -25,6 +25,7 @@ _LEAST_CELLS = 2**14
 # The core must be this many times smaller than the tensor to repay its making.
 _LEAST_GAIN = 3
 
+# A core's residual below this share of what compression lost is not worth another start.
 _NEGLIGIBLE_RESIDUAL = 4e-4
 
 
@@ -146,7 +147,7 @@ def _core_operand(operand: Operand, core: Array, bases: Mapping[int, Array]) -> 
     lost = at_least(operand.energy - energy_of(core, 1)[:, None], 0.0)
     if to_host(lost).min() < math.sqrt(epsilon(core)):  # the difference is mostly rounding
         lost = operand.squared_tucker_distance(core, bases)[:, None]
-    return Operand(Dense(core), range(len(operand.shape)), None, operand.energy, lost)
+    return as_operand(core, operand.energy, lost)
 
 
 def noise_floor(operand: Operand, compressed: Compressed, rank: int) -> Host:

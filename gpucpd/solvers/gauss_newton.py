@@ -36,7 +36,7 @@ class NewtonState(NamedTuple):
 
 
 class GaussNewton(Solver[NewtonState]):
-    """A step is one trial point, at two passes. One that raises the error is refused."""
+    """A step is one trial point, at one pass. One that raises the error is refused."""
 
     def __init__(
         self,

@@ -35,7 +35,7 @@ S = TypeVar("S", bound=State)
 
 
 class Solver(Generic[S]):
-    """A method as a start and a step, neither of which may read from the device.
+    """A method as a start and a step, which leave reading the errors to the loop.
 
     `direct` asks for the error from the residual itself, not from its cheap expansion.
     """

@@ -17,11 +17,19 @@ _DENSE_UNKNOWNS = 110
 
 _CG_STEPS = 15
 
+# A mode shorter than the rank makes those steps crawl, so a larger dense solve pays there.
+_DENSE_UNKNOWNS_IF_SHORT = 450
+
+
+def _is_dense(shape: Sequence[int], rank: int) -> bool:
+    short = 2 * min(shape) < rank
+    return len(shape) * rank**2 <= (_DENSE_UNKNOWNS_IF_SHORT if short else _DENSE_UNKNOWNS)
+
 
 def cells_per_start(shape: Sequence[int], rank: int) -> int:
     """What Gauss-Newton holds for one start: arrays like the padded factors, and its system."""
     unknowns = len(shape) * rank**2
-    system = 4 * unknowns**2 if unknowns <= _DENSE_UNKNOWNS else 2 * len(shape) ** 2 * unknowns
+    system = 4 * unknowns**2 if _is_dense(shape, rank) else 2 * len(shape) ** 2 * unknowns
     return 16 * len(shape) * max(shape) * rank + system
 
 
@@ -54,7 +62,7 @@ class Curvature:
 
     def __init__(self, operand: Operand, x: Array) -> None:
         xp, order = namespace(x), x.shape[-3]
-        self.x, self.conj_x = x, conj(x)
+        self.shape, self.x, self.conj_x = operand.shape, x, conj(x)
         self.grams = x.mT @ self.conj_x
         mode = xp.arange(order, device=device_of(x))
         same = (mode[:, None] == mode)[..., None, None]
@@ -79,8 +87,7 @@ class Curvature:
 
     def solve(self, b: Array, damping: Array) -> Array:
         """(JᴴJ + λI)⁻¹ b, in whichever way is cheaper."""
-        order, _, rank = b.shape[-3:]
-        if order * rank**2 <= _DENSE_UNKNOWNS:
+        if _is_dense(self.shape, b.shape[-1]):
             return self.solve_densely(b, damping)
         return self.solve_iteratively(b, damping)
 

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,9 +68,8 @@ class Search:
         """The first round: the best fit from the starts given, and random ones up to `count`."""
         known = [start for start in given if start]
         count = count or len(known) or 1
-        factors = self.admit(self._topped_up(starts.joined(*known) if known else None, rank, count))
-        solver, stop = self.newton(NEAR if count <= len(known) else FAR), self._stop(iterations)
-        return iterate(solver, self.operand, factors, stop, self.monitor).best()
+        factors = self._topped_up(starts.joined(*known) if known else None, rank, count)
+        return self._round(factors, NEAR if count <= len(known) else FAR, iterations).best()
 
     def is_short_of_goal(self, fit: Fit) -> Host:
         return np.asarray(fit.error[:, 0] > self._enough())
@@ -89,10 +89,8 @@ class Search:
                 break
             # An exchange can pay only if the residual rivals the least needed component. The
             # whole residual is known for free, and its rank-1 approximation takes passes.
-            unproven, least = (
-                self._is_unproven(best),
-                to_host(unique_energy(best.factors)).min((1, 2)),
-            )
+            unproven = self._is_unproven(best)
+            least = to_host(unique_energy(best.factors)).min(axis=(1, 2))
             doubtful &= unproven | (2 * best.error[:, 0] ** 2 > least * self._share())
             if not doubtful.any():
                 break
@@ -100,12 +98,8 @@ class Search:
             doubtful &= unproven | (8 * to_host(overlaps(newcomer)).real[:, 0, 0, 0] > least)
             if not doubtful.any():
                 break
-            exchanged = starts.exchanged(best.factors, newcomer)
-            candidates = self.admit(self._topped_up(exchanged, rank, count))
-            solver, stop = self.newton(FAR if count > 1 else NEAR), self._stop()
-            fit = iterate(
-                solver, self.operand, candidates, stop, self.monitor, active=doubtful, rival=best
-            )
+            candidates = self._topped_up(starts.exchanged(best.factors, newcomer), rank, count)
+            fit = self._round(candidates, FAR if count > 1 else NEAR, active=doubtful, rival=best)
             # A random start that comes to the same minimum is good evidence that it is the best.
             confirmed = (np.abs(fit.error[:, 1:] - best.error) < _SAME * best.error).any(axis=1)
             improved = fit.error.min(axis=1) < (1 - gain) * best.error[:, 0]
@@ -113,8 +107,12 @@ class Search:
             best = fit.best().or_better(best)
         return best
 
-    def _stop(self, iterations: int = ROUND_ITERATIONS) -> Stop:
-        return Stop(self.tol, iterations, goal=self._enough())
+    def _round(
+        self, factors: Factors, damping: float, iterations: int = ROUND_ITERATIONS, **among: Any
+    ) -> Fit:
+        """Gauss-Newton from several starts. `among` holds `active` and `rival` for `iterate`."""
+        solver, stop = self.newton(damping), Stop(self.tol, iterations, goal=self._enough())
+        return iterate(solver, self.operand, self.admit(factors), stop, self.monitor, **among)
 
     def _topped_up(self, given: Factors | None, rank: int, count: int) -> Factors:
         """The starts given, and random ones up to `count` in all."""
@@ -122,12 +120,8 @@ class Search:
             return given
         operand = self.operand
         if isinstance(operand, Masked) and gaps.needs_exact_curvature(operand, rank):
-            random = starts.joined(
-                *(
-                    gaps.screened_start(operand, rank, self.allowance, self.rng)
-                    for _ in range(count)
-                )
-            )
+            screen = partial(gaps.screened_start, operand, rank, self.allowance, self.rng)
+            random = starts.joined(*(screen() for _ in range(count)))
         else:
             random = starts.random_starts(operand, rank, count, self.rng)
         return starts.joined(given, random) if given else random

@@ -1,7 +1,7 @@
 """The default strategy: compress, start by deflation, search with Gauss-Newton, polish."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,14 +15,14 @@ from gpucpd.model.algebra import Factors, unique_energy
 from gpucpd.operands.masked import Masked
 from gpucpd.operands.operand import Operand
 from gpucpd.solvers import gaps, starts
-from gpucpd.solvers.als import ALS
+from gpucpd.solvers.als import ALS, Group
 from gpucpd.solvers.compression import OVERSAMPLING, Compressed, compress, core_sizes, noise_floor
 from gpucpd.solvers.constraints import Constraint, Fixed, NonNegative
 from gpucpd.solvers.fit import CONVERGED, MAX_ITER, STOPPED, Fit
 from gpucpd.solvers.gauss_newton import FAR, NEAR, SETTLED, GaussNewton
 from gpucpd.solvers.loop import Solver, Stop, iterate
 from gpucpd.solvers.monitor import Monitor
-from gpucpd.solvers.normal_equations import MaskedCurvature
+from gpucpd.solvers.normal_equations import Curvature, MaskedCurvature
 from gpucpd.solvers.search import ROUND_ITERATIONS, Search
 from gpucpd.solvers.subspace import CORE_STEPS, SubspaceNewton
 from gpucpd.solvers.whitening import deflation_start
@@ -34,6 +34,9 @@ _SMALL_CELLS = 2**17
 
 # A search must cross plateaus, so on a small operand it is not content with less than this.
 _SEARCH_TOL = 1e-6
+
+# An error above which the rank may be far too low for the tensor.
+_MUCH_LEFT = 0.3
 
 
 def default_tolerance(operand: Operand) -> float:
@@ -66,7 +69,11 @@ class Strategy:
         if extra:  # a resumed model may be further along than the core can show
             error = to_host(self.operand.distance(extra)).astype(float)
             fit = fit.or_better(Fit(extra, error, fit.status))
-        return self._finish(self._recover_weak_components(self._polish(compressed, fit)))
+        # Where much is left and it is not noise, the sketch may have missed a strong component.
+        floor = noise_floor(self.operand, compressed, self.rank)
+        crowded = fit.error[:, 0] > np.maximum(floor, _MUCH_LEFT)
+        fit = self._polish(compressed.groups, fit)
+        return self._finish(self._recover(fit, crowded | self._has_weak_component(fit)))
 
     def from_start(self, factors: Factors) -> Fit:
         """Gauss-Newton on the tensor itself from the caller's start, and any random ones."""
@@ -114,28 +121,26 @@ class Strategy:
             _, guess = self._easier(gaps.roughly_filled(operand))._core_search(at_random, None)
 
         search = self._search(operand, self.monitor.search(), goal)
-        fit = search.improve(
-            search.begin([extra, guess.factors if guess else None], self.rank, self.n_starts)
-        )
+        given = [extra, guess.factors if guess else None]
+        fit = search.improve(search.begin(given, self.rank, self.n_starts))
         if compressed:
-            fit = self._recover_weak_components(fit, fit.error[:, 0] <= goal)
+            fit = self._recover(fit, (fit.error[:, 0] <= goal) & self._has_weak_component(fit))
         return self._reopened(fit)
 
     def _easier(self, complete: Operand) -> "Strategy":
         """A free fit whose only use is to give a start. Its iterations are not the caller's."""
         return Strategy(complete, self.rank, 1e-4, Monitor(400), self.rng, self.allowance)
 
-    def _polish(self, compressed: Compressed, fit: Fit) -> Fit:
+    def _polish(self, passes: Sequence[Group], fit: Fit) -> Fit:
         """Carry a core's model over to the tensor.
 
         Gauss-Newton has settled all that happens within the bases. Outside them the modes
         decouple, so ALS is the better step, at one pass each, for as long as that holds.
         """
-        passes, tol = compressed.groups, self._tol_before_the_end
+        tol = self._tol_before_the_end
         stop = Stop(tol, max_iter=2 * len(passes), min_iter=len(passes))
-        polished = self._continued(
-            fit.with_status(MAX_ITER), ALS.by_passes(passes), stop, self.monitor.search()
-        )
+        reopened = fit.with_status(MAX_ITER)
+        polished = self._continued(reopened, ALS.by_passes(passes), stop, self.monitor.search())
         # ALS crawls within the bases, so its settling proves nothing unless the core had settled.
         fit = polished._replace(status=np.maximum(polished.status, fit.status))
         if SubspaceNewton.gains(self.operand, self.rank):
@@ -143,11 +148,14 @@ class Strategy:
             return self._continued(fit, solver, stop, self.monitor.search())
         return self._continued(fit, self._newton(SETTLED), Stop(tol), self.monitor.search())
 
-    def _recover_weak_components(self, fit: Fit, among: Host | bool = True) -> Fit:
+    def _has_weak_component(self, fit: Fit) -> Host:
         """A component hardly above the noise may stand in for one that the sketch lost."""
         variance = fit.error[:, 0] ** 2 / self.operand.cells
         noise = variance * sum(map(math.sqrt, self.operand.shape)) ** 2
-        doubtful = among & (to_host(unique_energy(fit.factors)).min(axis=(1, 2)) < 8 * noise)
+        return np.asarray(to_host(unique_energy(fit.factors)).min(axis=(1, 2)) < 8 * noise)
+
+    def _recover(self, fit: Fit, doubtful: Host) -> Fit:
+        """Search the tensor itself for what compression may have lost."""
         better = self._search(self.operand, self.monitor.search()).improve(fit, doubtful)
         return self._reopened(better).where(better.error < fit.error, fit)
 
@@ -182,7 +190,7 @@ class Strategy:
             fork(self.rng),
             self.allowance,
             goal,
-            bool(self.nonneg),
+            rugged=bool(self.nonneg),
         )
 
     def _search_core(self, compressed: Compressed) -> Search:
@@ -216,17 +224,15 @@ class Strategy:
         return fit.with_status(MAX_ITER) if self.tol < self._search_tol(self.operand) else fit
 
     def _newton(self, damping: float, exact: bool = False) -> GaussNewton:
+        """`exact` asks for the true curvature under gaps, even where it is dear."""
         operand, order = self.operand, len(self.operand.shape)
         constraints: list[Constraint] = []
         if self.nonneg:
             constraints.append(NonNegative(self.nonneg, order, operand.like))
         if self.fixed:
             constraints.append(Fixed(self.fixed, order, operand.like))
-        if isinstance(operand, Masked) and (
-            exact or gaps.needs_exact_curvature(operand, self.rank)
-        ):
-            return GaussNewton(damping, constraints, MaskedCurvature)
-        return GaussNewton(damping, constraints)
+        exact = exact or self._has_hard_gaps
+        return GaussNewton(damping, constraints, MaskedCurvature if exact else Curvature)
 
     def _admit(self, factors: Factors) -> Factors:
         if not self.nonneg:
@@ -236,8 +242,13 @@ class Strategy:
         return starts.no_larger_than(clipped, self.operand.energy / share)
 
     @cached_property
-    def _has_uneven_gaps(self) -> bool:
+    def _has_hard_gaps(self) -> bool:
+        """Whether every stage takes the exact curvature."""
         operand = self.operand
-        if not isinstance(operand, Masked) or gaps.needs_exact_curvature(operand, self.rank):
-            return False
-        return gaps.is_uneven(operand)
+        return isinstance(operand, Masked) and gaps.needs_exact_curvature(operand, self.rank)
+
+    @cached_property
+    def _has_uneven_gaps(self) -> bool:
+        """Whether the last stage alone must take it."""
+        operand = self.operand
+        return isinstance(operand, Masked) and not self._has_hard_gaps and gaps.is_uneven(operand)

@@ -5,10 +5,10 @@ turn takes an R × … × R tensor of rank R towards one whose components are or
 correlated they were. So the tensor is whitened, deflated, and the factors are mapped back.
 """
 
-from gpucpd.backend.arrays import Array, adjoint, at_least, contiguous, epsilon, namespace, tiny
+from gpucpd.backend.arrays import Array, adjoint, at_least, epsilon, namespace, tiny
 from gpucpd.linalg.small import eigh
 from gpucpd.model.algebra import Factors
-from gpucpd.operands.dense import Dense
+from gpucpd.operands.dense import as_operand
 from gpucpd.operands.kernels import energy_of
 from gpucpd.operands.operand import Operand
 from gpucpd.operands.products import unfold
@@ -44,7 +44,7 @@ def deflation_start(operand: Operand, rank: int) -> Factors:
     cells = fold(adjoint(vectors * tilt) @ unfold(cells, [0]), 0, cells.shape)
     maps[0] = maps[0] @ (vectors / tilt)
 
-    white = Operand(Dense(contiguous(cells)), modes, None, energy_of(cells, 1)[:, None])
+    white = as_operand(cells, energy_of(cells, 1)[:, None])
     zero = zero_model(white, rank)
     factors = deflate(white, DeflationState(zero, dict(enumerate(zero))), by_seroap).factors
     factors = swept(white, factors, _ALS_SWEEPS)

@@ -102,3 +102,27 @@ def test_the_deflation_start_is_good_and_not_left_to_rounding(shape, rank):
     )
     assert (first < 0.06).mean() >= 0.95
     assert first == pytest.approx(rescaled, abs=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore::gpucpd.DegeneracyWarning")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rank_far_too_low_still_takes_the_strongest_components(seed):
+    values = np.arange(20.0, 0, -1)
+    tensor = np.zeros((60, 60, 60))
+    tensor[np.arange(20), np.arange(20), np.arange(20)] = values
+    np.testing.assert_allclose(gpucpd.cpd(tensor, 3, seed=seed).weights, values[:3], rtol=1e-3)
+
+
+def test_a_mode_much_shorter_than_the_rank_does_not_crawl():
+    result = gpucpd.cpd(low_rank((2, 60, 60), 10), 10, max_iter=600)
+    assert result.converged
+    assert result.rel_error < 1e-10
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_single_precision_resolves_nearly_collinear_components(seed):
+    rng = np.random.default_rng(seed)
+    factors = [rng.normal(size=(n, 1)) + 0.1 * rng.normal(size=(n, 4)) for n in (70, 60, 50)]
+    tensor = np.einsum("ir,jr,kr->ijk", *factors)
+    tensor += 1e-4 * tensor.std() * rng.normal(size=tensor.shape)
+    assert gpucpd.cpd(tensor.astype(np.float32), 4).rel_error < 1.1e-4
