@@ -1,9 +1,11 @@
 """A planted float32 ``.npy`` file of any size, written one slice at a time."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from bench.planted import Planted
 
@@ -17,17 +19,22 @@ def write_planted(path: Path, recipe: Planted, seed: int = 0) -> tuple[np.ndarra
     deviation = math.sqrt(signal_power * 10 ** (-recipe.snr_db / 10))
     first, second, third = (f.astype(np.float32) for f in (factors[0] * weights, *factors[1:]))
 
+    def draw(row: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, float, float]:
+        block = rng.standard_normal(recipe.shape[1:], dtype=np.float32)
+        block *= deviation
+        noise = _energy(block)
+        block += (second * row) @ third.T
+        return block, noise, _energy(block)
+
     noise_energy = energy = 0.0
-    with path.open("wb") as file:
+    # Drawing the noise takes longer than writing it, so threads draw a batch of slices at a time.
+    with path.open("wb") as file, ThreadPoolExecutor() as pool, threadpool_limits(1):
         header = {"descr": first.dtype.str, "fortran_order": False, "shape": recipe.shape}
         np.lib.format.write_array_header_1_0(file, header)
-        for row in first:
-            block = rng.standard_normal(recipe.shape[1:], dtype=np.float32)
-            block *= deviation
-            noise_energy += _energy(block)
-            block += (second * row) @ third.T
-            energy += _energy(block)
-            file.write(block)
+        for rows in np.array_split(first, math.ceil(len(first) / 32)):
+            for block, noise, total in pool.map(draw, rows, rng.spawn(len(rows))):
+                noise_energy, energy = noise_energy + noise, energy + total
+                file.write(block)
     return weights, math.sqrt(noise_energy / energy)
 
 

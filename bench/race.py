@@ -2,14 +2,12 @@
 
 - Our time is one whole call, after a warm-up on a miniature. A miss on any seed misses the row.
 - A peer's time on a seed is that of its fastest configuration there; see ``bench.referee``.
-- On the first seed every configuration runs, each capped at the best time so far. That ranks
-  them, by the error they had when the winner finished. On later seeds the leading two always run,
-  and the others follow until the seed has taken a few seconds.
-- A run is capped at 40 times our time or 3 seconds, whichever is more, and then counts as "more
-  than" its cap. Where the section's time budget forces a lower cap, the row says so; it stays
-  high enough to decide the row.
-- Figures are medians over seeds. Once most seeds are capped the median is too, so the peers are
-  spared the rest.
+- On the first seed every configuration runs, for 5 seconds at most and no longer than the best so
+  far. That ranks them, by the error they had when the winner finished. On later seeds the leading
+  two always run, and the others follow until the seed has taken a few seconds.
+- Those runs are capped at a multiple of our time, but at between 3 and 15 seconds unless more is
+  needed to decide the row. A capped run counts as "more than" its cap.
+- Figures are medians over seeds.
 """
 
 import math
@@ -25,10 +23,8 @@ from bench.referee import Attempt, Referee, Run
 from bench.settings import Settings
 from bench.workloads import Workload
 
-CAP_MULTIPLE = 40
 FINALISTS = 2
-# A race lasts at most about this many caps: the runs, the error checks and the overshoot of SVDs.
-CAPS_PER_RACE = 13
+RANKING_SECONDS, LONGEST_CAP_SECONDS = 5.0, 15.0
 
 
 @dataclass
@@ -62,7 +58,6 @@ class Race:
 
     heats: list[Heat] = field(default_factory=list)
     unsupported: dict[str, str] = field(default_factory=dict)
-    cap_was_lowered: bool = False
 
     @property
     def our_seconds(self) -> float:
@@ -89,27 +84,27 @@ def run_race(
     workload: Workload,
     rivals: dict[str, peers.PeerFactory],
     settings: Settings,
-    allowance_seconds: float,
-    least_multiple: float = 0.0,
+    target: float,
+    cap_multiple: float,
 ) -> Race:
+    """``target`` is the speed-up sought, and ``cap_multiple`` the largest worth measuring."""
     race, device = Race(), settings.device
     for seed in settings.seeds:
         problem = workload(seed)
         if not race.heats:
             race.unsupported = _warm_up(problem, rivals, device)
         ours = run_default_cpd(problem, device, seed)
-        cap = max(CAP_MULTIPLE * ours.seconds, settings.least_cap_seconds)
-        affordable = max(allowance_seconds / CAPS_PER_RACE, least_multiple * ours.seconds)
-        heat = Heat(seed, problem.target, ours, min(cap, affordable))
-        if sum(past.winner() is None for past in race.heats) <= len(settings.seeds) / 2:
-            attempts = peers.configurations(rivals, problem)
-            if race.heats:
-                order, patience = race.heats[0].ranking(), 2 * settings.least_cap_seconds
-            else:
-                order = [label for label in attempts if label not in race.unsupported]
-                patience = math.inf
-            _run_peers(heat, problem, {label: attempts[label] for label in order}, device, patience)
-            race.cap_was_lowered |= heat.cap_seconds < cap and heat.winner() is None
+        cap = min(cap_multiple * ours.seconds, LONGEST_CAP_SECONDS)
+        cap = max(cap, 1.15 * target * ours.seconds, settings.least_cap_seconds)
+        attempts = peers.configurations(rivals, problem)
+        if race.heats:
+            order, patience = race.heats[0].ranking(), 2 * settings.least_cap_seconds
+        else:
+            order = [label for label in attempts if label not in race.unsupported]
+            cap = settings.least_cap_seconds if settings.quick else min(cap, RANKING_SECONDS)
+            patience = math.inf
+        heat = Heat(seed, problem.target, ours, cap)
+        _run_peers(heat, problem, {label: attempts[label] for label in order}, device, patience)
         race.heats.append(heat)
     return race
 

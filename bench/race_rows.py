@@ -1,6 +1,5 @@
-"""Races over several workloads within one time budget, as rows of the results."""
+"""Races over several workloads, as rows of the results."""
 
-import time
 from collections.abc import Iterator
 from dataclasses import asdict
 from typing import Any
@@ -18,18 +17,11 @@ def race_rows(
     settings: Settings,
     *,
     target: float,
-    budget_seconds: float,
+    cap_multiple: float,
 ) -> Iterator[Row]:
-    """A workload may take more than its share, but leaves each later one two thirds of theirs."""
-    if settings.quick:
-        budget_seconds = 1.5 * len(workloads)
-    deadline = time.perf_counter() + budget_seconds
-    for index, (name, workload) in enumerate(workloads.items()):
-        reserve = 2 / 3 * budget_seconds / len(workloads)
-        spare = deadline - time.perf_counter() - reserve * (len(workloads) - index - 1)
+    for name, workload in workloads.items():
         try:
-            deciding = 0.0 if settings.quick else 1.25 * target
-            race = run_race(workload, rivals, settings, max(spare, reserve), deciding)
+            race = run_race(workload, rivals, settings, target, cap_multiple)
         except DataUnavailableError as error:
             yield skipped(name, str(error))
         else:
@@ -68,8 +60,6 @@ def _describe(race: Race) -> str:
     if race.our_misses:
         excess = max(heat.ours.trace[-1][1] / heat.target - 1 for heat in race.heats)
         notes.append(f"our worst error is {excess:.2%} above the target")
-    if race.cap_was_lowered:
-        notes.append("cap lowered to fit the time budget")
     if race.unsupported:
         notes.append("unsupported: " + " and ".join(race.unsupported))
     return "; ".join(notes)

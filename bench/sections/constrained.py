@@ -7,9 +7,7 @@ from bench.race_rows import race_rows
 from bench.row import Row
 from bench.settings import Settings
 
-BUDGET_SECONDS = 130
-
 
 def run(settings: Settings) -> Iterator[Row]:
     selected, rivals = settings.select(workloads.CONSTRAINED), peers.tensorly_only(settings.device)
-    yield from race_rows(selected, rivals, settings, target=5, budget_seconds=BUDGET_SECONDS)
+    yield from race_rows(selected, rivals, settings, target=5, cap_multiple=7)

@@ -8,13 +8,11 @@ from bench.race_rows import race_rows, speedup_row
 from bench.row import Row
 from bench.settings import Settings
 
-BUDGET_SECONDS = 570
-
 
 def run(settings: Settings) -> Iterator[Row]:
     large, rivals = settings.select(workloads.SPEED), peers.installed(settings.device)
     results = []
-    for row in race_rows(large, rivals, settings, target=8, budget_seconds=BUDGET_SECONDS):
+    for row in race_rows(large, rivals, settings, target=8, cap_multiple=150):
         results.append(row.data)
         yield row
     if len(results) > 1:
@@ -27,4 +25,4 @@ def run(settings: Settings) -> Iterator[Row]:
         yield speedup_row("geometric mean", mean, 20, detail)
 
     small, tensorly = settings.select(workloads.SMALL), peers.tensorly_only(settings.device)
-    yield from race_rows(small, tensorly, settings, target=1, budget_seconds=40)
+    yield from race_rows(small, tensorly, settings, target=1, cap_multiple=10)

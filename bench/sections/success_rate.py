@@ -5,11 +5,15 @@ gpucpd gets one default call. Each peer gets 500 sweeps in all, with no limit on
 TensorLy uses its line search.
 """
 
-from collections import defaultdict
+import multiprocessing
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 
+from threadpoolctl import threadpool_limits
+
 from bench import peers, reliability
+from bench.device import CPU, Device
 from bench.ours import run_default_cpd
 from bench.referee import Referee, Run
 from bench.row import Row, at_least, duration
@@ -20,18 +24,31 @@ PREFERRED = ("ALS with line search, SVD start", "ALS, nvecs start", "ALS, random
 
 
 def run(settings: Settings) -> Iterator[Row]:
-    device, rivals = settings.device, peers.installed(settings.device)
-    runs: dict[str, list[Run]] = defaultdict(list)
-    for index in range(5 if settings.quick else 200):
-        problem = reliability.problem(index)
-        runs["gpucpd"].append(run_default_cpd(problem, device))
-        for name, make in rivals.items():
-            attempts = make(problem).configurations()
-            attempt = next(attempts[label] for label in PREFERRED if label in attempts)
-            referee = Referee(problem, device, max_sweeps=PEER_SWEEPS)
-            runs[name].append(referee.supervise(attempt, index))
-    for name, outcomes in runs.items():
-        yield _rate_row(name, outcomes)
+    """The problems are small and no time is judged, so on the CPU each core takes its own."""
+    indices = range(5 if settings.quick else 200)
+    if settings.device.is_gpu or settings.quick:
+        outcomes = [_attempts(index, settings.device) for index in indices]
+    else:
+        with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+            outcomes = list(pool.map(_attempts_on_one_core, indices))
+    for name in outcomes[0]:
+        yield _rate_row(name, [outcome[name] for outcome in outcomes])
+
+
+def _attempts_on_one_core(index: int) -> dict[str, Run]:
+    peers.installed(CPU)  # loads the peers' BLAS, so that the limit reaches it
+    with threadpool_limits(1):
+        return _attempts(index, CPU)
+
+
+def _attempts(index: int, device: Device) -> dict[str, Run]:
+    problem = reliability.problem(index)
+    runs = {"gpucpd": run_default_cpd(problem, device)}
+    for name, make in peers.installed(device).items():
+        attempts = make(problem).configurations()
+        attempt = next(attempts[label] for label in PREFERRED if label in attempts)
+        runs[name] = Referee(problem, device, max_sweeps=PEER_SWEEPS).supervise(attempt, index)
+    return runs
 
 
 def _rate_row(name: str, runs: list[Run]) -> Row:
