@@ -7,6 +7,7 @@ from numpy.testing import assert_array_equal
 
 from gpucpd.analysis.plots import plot_components, plot_convergence, plot_scan
 from gpucpd.model.labels import Labels
+from gpucpd.model.result import CPResult
 
 
 def model(shape, rank):
@@ -32,7 +33,7 @@ def test_labels_are_drawn_as_they_are_written():
     pair = model((2, 3, 4), 2)
     days = np.arange("2024-01-01", "2024-01-05", dtype="datetime64[D]")
     labels = Labels(("$x^$", "nm", "day"), (np.array([r"$\no$", "b"]), np.array([9, 1, 5]), days))
-    figure = plot_components(SimpleNamespace(to_numpy=lambda: pair, labels=labels))
+    figure = plot_components(CPResult(pair, labels=labels))
     figure.draw_without_rendering()  # Fails if the dollar signs are parsed.
     bars, lines, dates = figure.axes
     assert (bars.get_xlabel(), bars.get_xticklabels()[0].get_text()) == ("$x^$", r"$\no$")
@@ -47,10 +48,17 @@ def test_complex_factors_show_both_parts():
     assert [line.get_ydata().tolist() for line in curves(axes)] == [[1, 3], [2, 4]]
 
 
-def test_a_batch_is_refused():
-    with pytest.raises(ValueError, match="batch"):
+@pytest.mark.parametrize("plot", [plot_components, plot_convergence, plot_scan])
+@pytest.mark.parametrize("argument", [None, "model.npz", np.ones((3, 4, 5))])
+def test_the_wrong_kind_of_argument_is_named(plot, argument):
+    with pytest.raises(TypeError, match=r"must be a pair|takes"):
+        plot(argument)
+
+
+def test_a_stack_is_refused():
+    with pytest.raises(ValueError, match="stack"):
         plot_components((np.ones((2, 3)), [np.ones((2, 4, 3))] * 3))
-    with pytest.raises(ValueError, match="batch"):
+    with pytest.raises(ValueError, match="stack"):
         plot_convergence(SimpleNamespace(history=np.ones((2, 3))))
 
 

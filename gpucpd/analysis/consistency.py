@@ -1,8 +1,6 @@
 """Bro and Kiers's core consistency diagnostic, from projections of the tensor."""
 
-import itertools
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +11,7 @@ from gpucpd.api.job import Job, Options
 from gpucpd.backend.arrays import epsilon, is_complex
 from gpucpd.backend.transfer import Host, to_host, upload
 from gpucpd.model.algebra import dense
+from gpucpd.operands.blocks import tiles
 from gpucpd.operands.masked import Masked
 from gpucpd.operands.operand import Operand
 
@@ -94,7 +93,7 @@ def consistency(operand: Operand, weights: Host, units: Sequence[Host]) -> float
         operand = operand.filled([placed(factor[None]) for factor in factors])
     ranges = [_column_space(factor, epsilon(operand.like)) for factor in factors]
     sizes, excess = [len(values) for _, values in ranges], 0.0
-    for slab in _slabs(sizes, operand.source.workspace // _COPIES_OF_SLAB):
+    for slab in tiles(sizes, operand.source.workspace // _COPIES_OF_SLAB) if all(sizes) else ():
         bases = [basis[:, part] for (basis, _), part in zip(ranges, slab, strict=True)]
         core = to_host(operand.project(dict(enumerate(map(placed, bases)))))[0]
         core = core - dense([u.conj().T @ f for u, f in zip(bases, factors, strict=True)])
@@ -109,15 +108,3 @@ def _column_space(factor: Host, eps: float) -> tuple[Host, Host]:
     basis, values, _ = np.linalg.svd(factor, full_matrices=False)
     kept = values > eps * len(values) * values[0]
     return basis[:, kept], values[kept]
-
-
-def _slabs(sizes: Sequence[int], cells: int) -> Iterator[tuple[slice, ...]]:
-    """Boxes of at most `cells` cells that cover an array."""
-    steps = [max(size, 1) for size in sizes]
-    for axis in range(len(steps)):
-        steps[axis] = max(min(steps[axis], cells // math.prod(steps[axis + 1 :])), 1)
-    spans = [
-        [slice(start, start + step) for start in range(0, size, step)]
-        for size, step in zip(sizes, steps, strict=True)
-    ]
-    return itertools.product(*spans)

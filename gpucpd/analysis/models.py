@@ -1,4 +1,4 @@
-"""A caller's model, ours or TensorLy's, in the form that the measures of a fit share."""
+"""A caller's model, ours or TensorLy's, checked for the measures and plots of a fit."""
 
 from typing import Any
 
@@ -9,8 +9,8 @@ from gpucpd.api.inputs import read_model
 from gpucpd.backend.transfer import Host
 
 
-def unit_model(model: Any, role: str) -> tuple[Host, list[Host]]:
-    """Weights and unit columns, on the host in double precision. Zero columns stay zero."""
+def one_model(model: Any, role: str) -> tuple[Host, list[Host]]:
+    """The weights and factors of a complete model that is not a stack, on the host."""
     weights, given = read_model(model, role)
     factors = [factor for factor in given if factor is not None]
     shapes = [factor.shape for factor in factors]
@@ -30,6 +30,12 @@ def unit_model(model: Any, role: str) -> tuple[Host, list[Host]]:
     weights = np.ones(rank) if weights is None else weights
     if weights.shape != (rank,):
         raise ValueError(f"{role} has {rank} components but weights of shape {weights.shape}")
+    return weights, factors
+
+
+def unit_model(model: Any, role: str) -> tuple[Host, list[Host]]:
+    """Weights and unit columns, in double precision. Zero columns stay zero."""
+    weights, factors = one_model(model, role)
     norms = [column_norms(factor) for factor in factors]
     units = [f / np.where(norm > 0, norm, 1) for f, norm in zip(factors, norms, strict=True)]
     return weights * np.prod(norms, axis=0), units

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpucpd.analysis.models import one_model
 from gpucpd.backend.extras import require
 from gpucpd.model.labels import Labels
 
@@ -52,14 +53,7 @@ def plot_components(result: Any) -> "Figure":
     3
     >>> figure.savefig("components.png")
     """
-    weights, factors = result.to_numpy() if hasattr(result, "to_numpy") else result
-    factors = [np.asarray(factor) for factor in factors]
-    weights = np.ones(factors[0].shape[-1]) if weights is None else np.asarray(weights)
-    if weights.ndim != 1:
-        raise ValueError(
-            "plot_components takes one model, and this is a batch; "
-            "pass member b as (weights[b], [factor[b] for factor in factors])"
-        )
+    weights, factors = one_model(result, "the model")
     order, rank = len(factors), len(weights)
     labels = getattr(result, "labels", None) or Labels.unnamed(order)
     shown = min(rank, _MOST_COMPONENTS)
@@ -106,9 +100,11 @@ def plot_convergence(result: Any) -> "Figure":
     >>> result = gpucpd.cpd(np.einsum("ir,jr,kr->ijk", *factors), 2)
     >>> gpucpd.plot_convergence(result).savefig("convergence.png")
     """
+    if not hasattr(result, "history"):
+        raise TypeError(f"plot_convergence takes a fit's result, not a {type(result).__name__}")
     history = np.asarray(result.history, float)
     if history.ndim != 1:
-        raise ValueError("plot_convergence takes one fit, and this is a batch")
+        raise ValueError("plot_convergence takes one fit, and this is a stack")
     figure = _figure(6, 3.8)
     axes = figure.add_subplot()
     marker = "o" if len(history) <= _MOST_MARKERS else ""
@@ -141,6 +137,8 @@ def plot_scan(scan: Any) -> "Figure":
     >>> scan = gpucpd.scan_ranks(tensor + 0.01 * rng.standard_normal(tensor.shape), [1, 2, 3])
     >>> gpucpd.plot_scan(scan).savefig("scan.png")
     """
+    if not hasattr(scan, "suggested_rank"):
+        raise TypeError(f"plot_scan takes what scan_ranks returns, not a {type(scan).__name__}")
     rows = sorted(scan.rows, key=lambda row: row.rank)
     ranks, errors, consistency, agreement = (
         np.array([getattr(row, field) for row in rows], float)

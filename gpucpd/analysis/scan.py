@@ -14,15 +14,17 @@ from gpucpd.analysis.matching import congruences
 from gpucpd.analysis.models import unit_model
 from gpucpd.analysis.suggestion import Data, Row, suggest
 from gpucpd.api import checks
-from gpucpd.api.default import check_coverage, constrain, solve
+from gpucpd.api.coverage import check_coverage
 from gpucpd.api.inputs import read_tensor
-from gpucpd.api.job import Job, Options, Usage
+from gpucpd.api.job import Job, Options
 from gpucpd.backend.arrays import epsilon
-from gpucpd.backend.devices import device_name
 from gpucpd.backend.sampling import fork
 from gpucpd.model.degeneracy import is_degenerate
+from gpucpd.model.diagnostics import Usage
 from gpucpd.solvers.fit import Fit
 from gpucpd.solvers.monitor import Monitor
+from gpucpd.solvers.problem import Problem
+from gpucpd.solvers.strategy import Strategy
 
 MOST_RANKS = 1000
 
@@ -107,10 +109,9 @@ def scan_ranks(
     if (n_starts := checks.count(n_starts, "n_starts")) < 2:
         raise ValueError("n_starts must be at least 2, or there are no starts to compare")
     cells = read_tensor(tensor, mask)
-    options = Options(tol=_TOLERANCE, seed=seed, device=device, memory_limit=memory_limit)
-    job = Job("scan_ranks", cells, ranks[-1], options)
-    constrain(job, nonneg, ())
-    rng, rows = job.rng, []
+    options = Options(seed=seed, device=device, memory_limit=memory_limit)
+    job = Job("scan_ranks", cells, ranks[-1], options, nonneg)
+    rows = []
     with ExitStack() as stack:
         operand = stack.enter_context(job.running(gaps=True))
         check_coverage(job)
@@ -122,11 +123,10 @@ def scan_ranks(
 
             steps = stack.enter_context(tqdm(ranks, desc="scan", unit="rank"))
         for rank in steps:
-            fits = [_fit(job, rank, fork(rng), start > 0) for start in range(n_starts)]
-            rows.append(_judged(job, fits))
+            fits = [_fit(job, rank, at_random=start > 0) for start in range(n_starts)]
+            rows.append(_judged(job, rank, fits))
     data = Data(cells.shape, math.prod(cells.shape) - job.missing, epsilon(operand.like))
-    usage = Usage(device_name(job.place), job.missing, operand.source.bytes_read)
-    return RankScan(tuple(rows), *suggest(rows, data), usage)
+    return RankScan(tuple(rows), *suggest(rows, data), job.usage)
 
 
 def _checked_ranks(ranks: Any) -> list[int]:
@@ -138,20 +138,21 @@ def _checked_ranks(ranks: Any) -> list[int]:
     return sorted(set(listed))
 
 
-def _fit(job: Job, rank: int, rng: np.random.Generator, at_random: bool) -> Fit:
+def _fit(job: Job, rank: int, at_random: bool) -> Fit:
     """What `cpd` does, on the operand that is already open, and without its warnings."""
-    job.rank, job.rng, job.at_random = rank, rng, at_random
-    job.monitor = Monitor(_RANDOM_FIT_ITERATIONS if at_random else _FIRST_FIT_ITERATIONS)
-    return solve(job, None)
+    problem = Problem(job.operand, rank, job.nonneg)
+    monitor = Monitor(_RANDOM_FIT_ITERATIONS if at_random else _FIRST_FIT_ITERATIONS)
+    strategy = Strategy(problem, _TOLERANCE, monitor, fork(job.rng), job.allowance)
+    return strategy.from_scratch(at_random)
 
 
-def _judged(job: Job, fits: list[Fit]) -> Row:
+def _judged(job: Job, rank: int, fits: list[Fit]) -> Row:
     fits = sorted(fits, key=lambda fit: fit.error[0, 0])
     best, *others = [(None, [factor[0, 0, ...] for factor in fit.factors]) for fit in fits]
     return Row(
-        rank=job.rank,
+        rank=rank,
         rel_error=float(fits[0].error[0, 0]),
         core_consistency=consistency(job.operand, *unit_model(best, "the fit")),
         agreement=float(np.median([congruences(best, other).min() for other in others])),
-        degenerate=len(job.tensor.shape) > 2 and bool(is_degenerate(fits[0].factors)[0]),
+        degenerate=bool(is_degenerate(fits[0].factors)[0]),
     )

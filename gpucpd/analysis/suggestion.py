@@ -8,6 +8,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from gpucpd.model.algebra import is_matrix
+
 _LEAST_AGREEMENT = 0.9
 _LEAST_CONSISTENCY = 80.0
 
@@ -49,11 +51,10 @@ class _Step(NamedTuple):
 
 def suggest(rows: Sequence[Row], data: Data) -> tuple[int | None, str]:
     """The rank to use and why, from rows in ascending order."""
-    # Starts cannot agree on the components of a matrix, which can be turned at will.
-    is_matrix = sum(size > 1 for size in data.shape) < 3
     steps = _steps(rows, data)
     real = [at for at, step in enumerate(steps) if step.beats_noise]
-    sound = [at for at in real if is_matrix or _is_stable(rows[at])]
+    # Starts cannot agree on the components of a matrix, which can be turned at will.
+    sound = [at for at in real if is_matrix(data.shape) or _is_stable(rows[at])]
     if not real:
         return None, "no rank in the range explains more than it would of pure noise"
 

@@ -15,7 +15,8 @@ from gpucpd.backend.arrays import epsilon
 from gpucpd.backend.transfer import Host, to_host
 from gpucpd.model import archive
 from gpucpd.model.algebra import Factors
-from gpucpd.model.result import CPResult, from_arrays, to_arrays
+from gpucpd.model.result import CPResult
+from gpucpd.model.schema import from_arrays, to_arrays
 from gpucpd.operands.fingerprint import fingerprint
 from gpucpd.solvers.fit import MAX_ITER, STOPPED, Fit
 from gpucpd.solvers.monitor import Report
@@ -68,12 +69,12 @@ class Checkpoint:
 
     def _read(self) -> tuple[dict[str, Host], CPResult]:
         try:
-            arrays, result = archive.read(self.path, lambda arrays: (arrays, from_arrays(arrays)))
+            arrays, (model, record) = archive.read(self.path, lambda a: (a, from_arrays(a)))
         except ValueError as error:
             raise self._refusal(f"cannot resume from the checkpoint: {error}") from error
         if "checkpoint_data" not in arrays:
             raise self._refusal(f"{self.path} is a saved result, not a checkpoint")
-        return arrays, result
+        return arrays, CPResult(model, **record)
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(
@@ -83,8 +84,7 @@ class Checkpoint:
     def observe(self, report: Report) -> None:
         self.searching = report.searching
         if (began := time.monotonic()) >= self.due:
-            error = report.error[:, None]
-            self.save(Fit(report.model(), error, np.full(error.shape, STOPPED)))
+            self.save(Fit.of(report.model(), report.error[:, None], STOPPED))
             self.due = began + _TIME_RATIO * (time.monotonic() - began)
 
     def save(self, fit: Fit) -> None:

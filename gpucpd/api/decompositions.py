@@ -23,7 +23,8 @@ from gpucpd.solvers.angles import RecordingAngles
 from gpucpd.solvers.cg import ConjugateGradient
 from gpucpd.solvers.dcpd import BUILT_IN, Deflation, by_function, zero_model
 from gpucpd.solvers.fit import CONVERGED, STALLED, Fit
-from gpucpd.solvers.loop import Solver, Stop, iterate
+from gpucpd.solvers.judge import Stop
+from gpucpd.solvers.loop import Solver, iterate
 from gpucpd.solvers.starts import random_starts
 
 TOLERANCE, MAX_ITERATIONS = 1e-8, 1000

@@ -1,20 +1,18 @@
 """`cpd`, the front door."""
 
 import os
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
 from gpucpd.api import checks
 from gpucpd.api.checkpoint import Checkpoint, Saved
+from gpucpd.api.coverage import check_coverage, without_unobserved_rows
 from gpucpd.api.inputs import read_tensor
 from gpucpd.api.job import Job, Options
 from gpucpd.api.observers import Callback
-from gpucpd.backend.transfer import numpy_dtype, upload
 from gpucpd.model.result import CPResult
 from gpucpd.solvers.fit import Fit
+from gpucpd.solvers.problem import Problem
 from gpucpd.solvers.strategy import MAX_ITERATIONS, Strategy, default_tolerance
 
 
@@ -106,81 +104,23 @@ def cpd(
     (50, 3)
     """
     options = Options(init, tol, max_iter, seed, device, memory_limit, callback, progress, n_starts)
-    job = Job("cpd", read_tensor(tensor, mask, batched), rank, options)
-    constrain(job, nonneg, fixed_modes)
+    job = Job("cpd", read_tensor(tensor, mask, batched), rank, options, nonneg, fixed_modes)
     file = None if checkpoint is None else Checkpoint(checkpoint, job)
     with job.running(MAX_ITERATIONS, gaps=True, observers=[file.observe] if file else []):
         check_coverage(job)
-        fit = _without_unobserved_rows(job, solve(job, file.resume() if file else None))
+        fit = without_unobserved_rows(job, _solve(job, file.resume() if file else None))
         if file:
             file.save(fit)
         return job.result(fit)
 
 
-def solve(job: Job, saved: Saved | None) -> Fit:
+def _solve(job: Job, saved: Saved | None) -> Fit:
+    problem = Problem(job.operand, job.rank, job.nonneg, job.fixed)
     tol = default_tolerance(job.operand) if job.tol is None else job.tol
-    strategy = Strategy(
-        job.operand,
-        job.rank,
-        tol,
-        job.monitor,
-        job.rng,
-        job.allowance,
-        job.n_starts,
-        job.nonneg,
-        job.fixed,
-    )
+    strategy = Strategy(problem, tol, job.monitor, job.rng, job.allowance, job.n_starts)
     if saved and not saved.searching:
         return strategy.from_start(saved.factors)
     if job.init:
         return strategy.from_start(job.start(job.init))
     # An interrupted search is made again, so that it cannot end in a worse minimum for it.
     return strategy.from_scratch(job.at_random, saved.factors if saved else None)
-
-
-def constrain(job: Job, nonneg: Any, fixed_modes: Any) -> None:
-    """Check `nonneg` and `fixed_modes` against each other and the problem, and set them."""
-    order = len(job.tensor.shape)
-    if isinstance(nonneg, bool | np.bool_):
-        nonneg = range(order) if nonneg else ()
-    bounded = checks.modes(nonneg, order, "nonneg")
-    job.fixed = checks.modes(fixed_modes, order, "fixed_modes")
-    job.nonneg = tuple(mode for mode in bounded if mode not in job.fixed)
-    if bounded and numpy_dtype(job.tensor.data).kind == "c":
-        raise ValueError("nonneg has no meaning for a complex tensor")
-    if len(job.fixed) == order:
-        raise ValueError("fixed_modes lists every mode, which leaves nothing to fit")
-    for mode in job.fixed:
-        factor = job.init.factors[mode] if job.init else None
-        if factor is None:
-            raise ValueError(
-                f"fixed_modes needs init=(weights, factors) with a factor for mode {mode}"
-            )
-        if mode in bounded and (factor < 0).any():
-            raise ValueError(
-                f"mode {mode} is both fixed and nonneg, but its factor in init has negative "
-                "entries; list only the other modes in nonneg"
-            )
-
-
-def check_coverage(job: Job) -> None:
-    if job.counts and not job.counts[0].any():
-        raise ValueError("every cell of the tensor is missing")
-    for mode, counts in enumerate(job.counts):
-        if mode not in job.fixed and (empty := np.flatnonzero((counts == 0).any(axis=0))).size:
-            listed = ", ".join(map(str, empty[:8])) + ", ..." * (len(empty) > 8)
-            warnings.warn(
-                f"mode {mode} has no observed cell in slice {listed}; the data says nothing about "
-                "such a row of its factor, which is returned as zeros",
-                UserWarning,
-                stacklevel=3,
-            )
-
-
-def _without_unobserved_rows(job: Job, fit: Fit) -> Fit:
-    factors = list(fit.factors)
-    for mode, counts in enumerate(job.counts):
-        if mode not in job.fixed and not counts.all():
-            seen = upload((counts > 0)[:, None, :, None], factors[mode])
-            factors[mode] = job.place.xp.where(seen, factors[mode], 0.0)
-    return fit._replace(factors=factors)

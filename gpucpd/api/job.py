@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from gpucpd.api import checks
 from gpucpd.api.init import Init, column_norms, is_random, read_init, start_from
 from gpucpd.api.inputs import Tensor
 from gpucpd.api.observers import Callback, from_callback, progress_bar
+from gpucpd.api.restrictions import read_restrictions
 from gpucpd.backend.arrays import contiguous, is_dask
 from gpucpd.backend.devices import choose_place, device_name
 from gpucpd.backend.memory import parse_bytes
@@ -19,6 +20,7 @@ from gpucpd.backend.sampling import gaussian
 from gpucpd.backend.transfer import Host, real_dtype, to_host
 from gpucpd.model.algebra import Factors, unit_columns
 from gpucpd.model.degeneracy import warn_if_degenerate
+from gpucpd.model.diagnostics import Usage
 from gpucpd.model.normal_form import normal_form
 from gpucpd.model.result import CPResult
 from gpucpd.model.status import ConvergenceWarning, Status
@@ -31,14 +33,6 @@ from gpucpd.solvers.normal_equations import cells_per_start
 
 # From a warning in `Job.result`, past the entry function, to its caller.
 _CALLER = 3
-
-
-class Usage(NamedTuple):
-    """What the command line reports of a fit, besides the result."""
-
-    device: str
-    missing: int
-    bytes_read: int
 
 
 class Options(NamedTuple):
@@ -64,7 +58,15 @@ class Job:
     allowance: int
     """The cells that the solver may spend on its own arrays."""
 
-    def __init__(self, name: str, tensor: Tensor, rank: Any, options: Options) -> None:
+    def __init__(
+        self,
+        name: str,
+        tensor: Tensor,
+        rank: Any,
+        options: Options,
+        nonneg: Any = False,
+        fixed_modes: Any = (),
+    ) -> None:
         init, tol, max_iter, seed, device, memory_limit, callback, progress, n_starts = options
         self.name, self.tensor, self.rank = name, tensor, checks.count(rank, "rank")
         self.n_starts = checks.optional_count(n_starts, "n_starts")
@@ -75,8 +77,7 @@ class Job:
             raise TypeError(f"callback must be a function of one argument, not {callback!r}")
         self.callback = callback
         self.at_random, self.init = is_random(init), read_init(init, tensor, self.rank)
-        self.nonneg: Collection[int] = ()
-        self.fixed: Collection[int] = ()
+        self.nonneg, self.fixed = read_restrictions(nonneg, fixed_modes, tensor, self.init)
 
         if is_dask(tensor.data) and device not in (None, "auto", "cpu"):
             raise ValueError("a Dask array is fitted where its chunks are; leave device out")
@@ -124,6 +125,10 @@ class Job:
                 observers.append(stack.enter_context(progress_bar(self.name, total)))
             self.monitor = Monitor(budget, observers)
             yield self.operand
+
+    @property
+    def usage(self) -> Usage:
+        return Usage(device_name(self.place), self.missing, self.operand.source.bytes_read)
 
     def start(self, init: Init) -> Factors:
         """A model in the caller's units as a start for the operand."""
@@ -174,7 +179,7 @@ class Job:
             history=history if batched else history[:, 0],
             member_status=tuple(STATUSES[code] for code in fit.status[:, 0]),
             labels=self.tensor.labels,
-            _usage=Usage(device_name(self.place), self.missing, self.operand.source.bytes_read),
+            _usage=self.usage,
             **record,
         )
 

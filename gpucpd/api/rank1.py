@@ -10,7 +10,7 @@ from gpucpd.api import checks
 from gpucpd.api.inputs import read_tensor
 from gpucpd.api.job import Job, Options
 from gpucpd.api.observers import Callback
-from gpucpd.backend.arrays import epsilon, real
+from gpucpd.backend.arrays import is_double, real
 from gpucpd.backend.transfer import to_host
 from gpucpd.linalg.lanczos import default_steps
 from gpucpd.model.algebra import Factors, overlaps
@@ -21,7 +21,7 @@ from gpucpd.rank1 import certificate
 from gpucpd.rank1.seroap import seroap as seroap_vectors
 from gpucpd.rank1.thosvd import thosvd as thosvd_vectors
 from gpucpd.solvers.fit import Fit
-from gpucpd.solvers.loop import Stop
+from gpucpd.solvers.judge import Stop
 from gpucpd.solvers.refine import affordable_starts, as_fit, refine
 
 TOLERANCE, MAX_ITERATIONS = 1e-12, 1000
@@ -237,7 +237,7 @@ def _refined(job: Job, starts: int) -> Fit:
 def _certificate(job: Job, fit: Fit) -> Certificate:
     bound, method = certificate.upper_bound(job.operand)
     weight = np.sqrt(to_host(real(overlaps(fit.factors)))[:, 0, 0, 0])
-    optimal = bound <= weight * (1 + (1e-6 if epsilon(job.operand.like) < 1e-10 else 1e-4))
+    optimal = bound <= weight * (1 + (1e-6 if is_double(job.operand.like) else 1e-4))
     if job.tensor.batched:
         return Certificate(bound * job.norm, method, optimal)
     return Certificate(float(bound[0] * job.norm[0]), method, bool(optimal[0]))

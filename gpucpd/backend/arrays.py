@@ -65,6 +65,10 @@ def epsilon(x: Array) -> float:
     return _limits(namespace(x), x.dtype)[0]
 
 
+def is_double(x: Array) -> bool:
+    return epsilon(x) < 1e-10
+
+
 def tiny(x: Array) -> float:
     """The least normal number: added to a divisor, it turns 0/0 into 0 and changes nothing else."""
     return _limits(namespace(x), x.dtype)[1]
@@ -94,7 +98,7 @@ def at_least(x: Array, floor: float) -> Array:
 def sum_squares(x: Array) -> Array:
     """Σ|x|² along the last axis, with no temporary of the size of `x`."""
     xp, length = namespace(x), x.shape[-1]
-    if length <= _DOT_LENGTH or (on_host(x) and epsilon(x) < 1e-10):
+    if length <= _DOT_LENGTH or (on_host(x) and is_double(x)):
         return np.vecdot(x, x).real if on_host(x) else xp.linalg.vector_norm(x, axis=-1) ** 2
     whole = length - length % _DOT_LENGTH
     runs = xp.reshape(x[..., :whole], (*x.shape[:-1], -1, _DOT_LENGTH))

@@ -7,7 +7,7 @@ import array_api_compat as compat
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucpd.backend.arrays import Array, DType, Namespace, device_of, namespace, on_host
+from gpucpd.backend.arrays import Array, DType, Namespace, device_of, is_array, namespace, on_host
 
 Host = NDArray[Any]
 """A NumPy array, as opposed to one that may be on a device."""
@@ -81,6 +81,19 @@ def to_host(x: Array) -> Host:
 def upload(host: Host, like: Array) -> Array:
     """A small host array beside `like`, keeping its own type."""
     return host if on_host(like) else Place.of(like).put(host)
+
+
+def take_members(tree: Any, members: Host) -> Any:
+    """Some entries along axis 0 of each array in a nest of lists, dicts and named tuples."""
+    if is_array(tree):
+        return namespace(tree).take(tree, upload(members, tree), axis=0)
+    if isinstance(tree, dict):
+        return {key: take_members(value, members) for key, value in tree.items()}
+    if isinstance(tree, list):
+        return [take_members(item, members) for item in tree]
+    if hasattr(tree, "_make"):
+        return tree._make(take_members(item, members) for item in tree)
+    return tree
 
 
 def numpy_dtype(x: Array) -> np.dtype[Any]:

@@ -39,7 +39,7 @@ def run(options: Namespace) -> Exit:
         {
             "data": _CREDIT,
             "tensor": f"{format_shape(cube.shape)}: rows, columns, spectral bands",
-            "device": vars(result)["_usage"].device,
+            "device": result._usage.device,
             **summary(result),
             "model size": f"1/{ratio:.0f} of the data",
             "time": f"{seconds:.2f} s",

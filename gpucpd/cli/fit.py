@@ -8,7 +8,6 @@ from typing import Any
 from gpucpd.analysis.plots import plot_components, plot_convergence
 from gpucpd.api.decompositions import als, cg, dcpd
 from gpucpd.api.default import cpd
-from gpucpd.api.job import Usage
 from gpucpd.cli import console, problem
 from gpucpd.cli.console import Exit, UsageError
 from gpucpd.cli.folder import Folder, fresh_file, save_plots
@@ -103,7 +102,7 @@ def _rescue(result: CPResult) -> Path:
 def _say_json(
     options: Namespace, tensor: LabelledTensor, result: CPResult, saved: Path | None
 ) -> None:
-    usage: Usage = vars(result)["_usage"]
+    usage = result._usage
     console.say_json(
         {
             "shape": result.shape,
@@ -126,7 +125,7 @@ def _say_json(
 def _say_summary(
     options: Namespace, tensor: LabelledTensor, result: CPResult, saved: Path | None
 ) -> None:
-    fields = problem.summary(options, tensor, vars(result)["_usage"])
+    fields = problem.summary(options, tensor, result._usage)
     fields |= {"method": options.method, **summary(result)}
     console.say_fields(fields | {"model": saved} if saved else fields)
 

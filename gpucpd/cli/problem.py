@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
-from gpucpd.api.job import Usage
 from gpucpd.cli import cluster, console
 from gpucpd.io import load
 from gpucpd.io.limits import format_shape
+from gpucpd.model.diagnostics import Usage
 from gpucpd.model.labels import LabelledTensor
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucpd.model.labels import Labels
+from gpucpd.model.labels import Labels, as_text
 
 # What a spreadsheet would run as a formula, or turn into a number, a date or a truth value.
 _NOT_PLAIN_TEXT = re.compile(
@@ -85,7 +85,7 @@ def _checked_labels(
     weights: NDArray[Any], factors: Sequence[NDArray[Any]], labels: Labels | None
 ) -> Labels:
     if weights.ndim != 1:
-        raise ValueError("export takes one model; write the members of a batch one by one")
+        raise ValueError("export takes one model; write the members of a stack one by one")
     return labels or Labels.unnamed(len(factors))
 
 
@@ -122,9 +122,7 @@ def _label_cells(coords: NDArray[Any]) -> list[str]:
 def _texts(coords: NDArray[Any]) -> list[str]:
     if coords.dtype.kind == "M":
         return [str(date) for date in np.datetime_as_string(coords, unit="auto")]
-    return [
-        each.decode(errors="replace") if isinstance(each, bytes) else str(each) for each in coords
-    ]
+    return [as_text(each) for each in coords]
 
 
 def _as_inert_text(text: str) -> str:

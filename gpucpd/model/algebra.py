@@ -46,6 +46,11 @@ def kronecker_rows(rows: Sequence[Array]) -> Array:
     return reduce(pair, rows)
 
 
+def is_matrix(shape: Sequence[int]) -> bool:
+    """Whether at most two modes are longer than 1."""
+    return sum(size > 1 for size in shape) < 3
+
+
 def balanced_cut(shape: Sequence[int]) -> int:
     """The number of leading modes that makes the squarest matrix of a tensor."""
     return min(range(1, len(shape)), key=lambda c: math.prod(shape[:c]) + math.prod(shape[c:]))

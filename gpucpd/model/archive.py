@@ -2,19 +2,16 @@
 
 import math
 import os
-import shutil
-import sys
 import zipfile
-import zlib
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import IO, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from gpucpd.backend.memory import format_bytes, usable_memory
 from gpucpd.backend.transfer import Host
+from gpucpd.model.atomic import replacing
 
 FORMAT_VERSION = 1
 
@@ -29,7 +26,7 @@ def write(path: str | os.PathLike[str], arrays: Mapping[str, Host]) -> None:
     # With the version last, a file whose directory has lost its end cannot pass for complete.
     contents: dict[str, Any] = {**arrays, "format_version": np.array(FORMAT_VERSION)}
     try:
-        with _replacing(Path(os.path.realpath(path))) as file, zipfile.ZipFile(file, "w") as npz:
+        with replacing(Path(os.path.realpath(path))) as file, zipfile.ZipFile(file, "w") as npz:
             for name, array in contents.items():
                 with npz.open(f"{name}.npy", "w", force_zip64=True) as member:
                     np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
@@ -37,55 +34,6 @@ def write(path: str | os.PathLike[str], arrays: Mapping[str, Host]) -> None:
         cause = error.strerror or error
         reason = f"cannot write {os.fspath(path)}: {cause}; any earlier file is unchanged"
         raise (OSError(error.errno, reason) if error.errno else OSError(reason)) from error
-
-
-@contextmanager
-def _replacing(target: Path) -> Iterator[IO[bytes]]:
-    """A file that becomes `target` once it is complete."""
-    if target.exists() and not target.is_file():
-        raise OSError("it is not a regular file")
-    # One name for each target, so that the next write takes over what a killed one left.
-    checksum = zlib.crc32(os.fsencode(target.name))
-    partial = target.with_name(f".{target.name[:50]}.{checksum:08x}.partial")
-    with _claimed(partial) as file:
-        try:
-            with suppress(OSError):
-                shutil.copymode(target, partial)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-            if sys.platform == "win32":  # it cannot rename an open file
-                file.close()
-            partial.replace(target)
-        except BaseException:
-            with suppress(OSError):
-                partial.unlink()
-            raise
-
-
-@contextmanager
-def _claimed(path: Path) -> Iterator[IO[bytes]]:
-    """`path`, emptied and open for writing. Writers take turns where the file system has locks."""
-    flags = os.O_WRONLY | os.O_CREAT | getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_BINARY", 0)
-    while True:
-        with os.fdopen(os.open(path, flags, 0o666), "wb") as file:
-            if _lock(file, path):
-                file.truncate()
-                yield file
-                return
-
-
-def _lock(file: IO[bytes], path: Path) -> bool:
-    """Wait for the file's lock. False if its holder has meanwhile moved it away from `path`."""
-    if sys.platform != "win32":
-        import fcntl
-
-        with suppress(OSError):
-            fcntl.flock(file, fcntl.LOCK_EX)
-    try:
-        return os.path.samestat(os.fstat(file.fileno()), path.stat())
-    except FileNotFoundError:
-        return False
 
 
 def read(path: str | os.PathLike[str], interpret: Callable[[dict[str, Host]], T]) -> T:

@@ -1,7 +1,7 @@
-"""What a fit can tell on request: DCPD's convergence analysis, and a rank-1 certificate."""
+"""What a fit can tell besides its model: DCPD's angles, a rank-1 certificate, what it used."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -69,3 +69,11 @@ class Certificate:
     upper_bound: Any
     method: str
     optimal: Any
+
+
+class Usage(NamedTuple):
+    """What the command line reports of a fit, besides the result."""
+
+    device: str
+    missing: int
+    bytes_read: int

@@ -7,6 +7,10 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 
+def as_text(value: object) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
 @dataclass(frozen=True, eq=False)
 class Labels:
     """A name for each mode, and its coordinates (numbers, dates or text) where it has any."""

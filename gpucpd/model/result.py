@@ -8,17 +8,11 @@ import numpy as np
 
 from gpucpd.backend.arrays import Array, namespace
 from gpucpd.backend.transfer import Host, Place, to_host
-from gpucpd.model import archive
+from gpucpd.model import archive, schema
 from gpucpd.model.algebra import absorb, dense
-from gpucpd.model.diagnostics import Certificate, Diagnostics
+from gpucpd.model.diagnostics import Certificate, Diagnostics, Usage
 from gpucpd.model.labels import Labels
 from gpucpd.model.status import Status
-
-_OPTIONAL_PARTS = {
-    "certificate": ("upper_bound", "method", "optimal"),
-    "diagnostics": ("angles", "errors"),
-}
-_COORD_KINDS = "biufcmMSU"
 
 
 class CPResult(tuple[Array, list[Array]]):
@@ -73,6 +67,8 @@ class CPResult(tuple[Array, list[Array]]):
     labels: Labels | None = None
     certificate: Certificate | None = None
     diagnostics: Diagnostics | None = None
+    _usage: Usage
+    """For the command line. A file does not keep it."""
 
     def __new__(cls, model: tuple[Array, list[Array]], **record: Any) -> Self:
         weights, factors = model
@@ -127,8 +123,8 @@ class CPResult(tuple[Array, list[Array]]):
 
         A file that is there already is replaced only once the new one is complete.
         """
-        arrays = to_arrays(self)
-        from_arrays(arrays)  # factors can be changed in place, and a file must load
+        arrays = schema.to_arrays(self)
+        schema.from_arrays(arrays)  # factors can be changed in place, and a file must load
         archive.write(path, arrays)
 
     def __repr__(self) -> str:
@@ -137,82 +133,6 @@ class CPResult(tuple[Array, list[Array]]):
             f"CPResult(shape={self.shape}, rank={self.rank}, rel_error={error}, "
             f"n_iter={self.n_iter}, status={self.status.value})"
         )
-
-
-def to_arrays(result: CPResult) -> dict[str, Host]:
-    """A result as the named arrays of its file. These names are permanent."""
-    factors = [to_host(factor) for factor in result.factors]
-    arrays = {
-        "weights": to_host(result.weights),
-        **{f"factor_{n}": factor for n, factor in enumerate(factors)},
-        "order": np.array(len(factors)),
-        "rel_error": np.asarray(result.rel_error),
-        "history": result.history,
-        "status": np.array([status.value for status in result.member_status]),
-    }
-    # TensorLy can change a result's modes in place, and labels may then no longer fit.
-    if (labels := result.labels) and len(labels.dims) == len(factors):
-        arrays["dims"] = np.array(labels.dims, dtype=str)
-        for n, coords in enumerate(labels.coords):
-            if coords is not None and coords.shape == factors[n].shape[-2:-1]:
-                arrays[f"coords_{n}"] = _storable(coords)
-    for part, fields in _OPTIONAL_PARTS.items():
-        if record := getattr(result, part):
-            arrays |= {f"{part}_{field}": np.asarray(getattr(record, field)) for field in fields}
-    return arrays
-
-
-def _storable(coords: Host) -> Host:
-    """Coordinates in a type that needs no pickle. Python objects become their text."""
-    if coords.dtype.kind in _COORD_KINDS:
-        return coords.view(coords.dtype.str)  # without h5py's notes on the type
-    return np.array(
-        [c.decode(errors="replace") if isinstance(c, bytes) else str(c) for c in coords]
-    )
-
-
-def from_arrays(arrays: dict[str, Host]) -> CPResult:
-    """The inverse of `to_arrays`. Raises KeyError or ValueError if they are not a result."""
-
-    def get(name: str, kinds: str, *shape: int | None) -> Any:
-        """An array of one of these kinds, with None for any length; a scalar as Python's."""
-        array = arrays[name]
-        fits = array.ndim == len(shape) and all(
-            size in (None, found) for size, found in zip(shape, array.shape, strict=True)
-        )
-        if not fits or array.dtype.kind not in kinds:
-            raise ValueError(f"{name} cannot have type {array.dtype} and shape {array.shape} here")
-        return array if shape else array.item()
-
-    stack = arrays["weights"].shape[:-1][:1]
-    weights, order = get("weights", "f", *stack, None), get("order", "iu")
-    rank = weights.shape[-1]
-    factors = [get(f"factor_{n}", "fc", *stack, None, rank) for n in range(order)]
-    if order < 2 or not all(factor.size for factor in factors):
-        raise ValueError("its model is empty, or has fewer than two modes")
-    record: dict[str, Any] = {
-        "rel_error": get("rel_error", "f", *stack),
-        "history": get("history", "f", None, *stack),
-        "member_status": tuple(map(Status, get("status", "U", *(stack or (1,))).tolist())),
-    }
-    if "dims" in arrays:
-        coords = (
-            get(f"coords_{n}", _COORD_KINDS, factor.shape[-2]) if f"coords_{n}" in arrays else None
-            for n, factor in enumerate(factors)
-        )
-        record["labels"] = Labels(tuple(get("dims", "U", order).tolist()), tuple(coords))
-    if "certificate_upper_bound" in arrays:
-        record["certificate"] = Certificate(
-            get("certificate_upper_bound", "f", *stack),
-            get("certificate_method", "U"),
-            get("certificate_optimal", "b", *stack),
-        )
-    if "diagnostics_angles" in arrays:
-        record["diagnostics"] = Diagnostics(
-            get("diagnostics_angles", "f", None, rank, *stack),
-            get("diagnostics_errors", "f", None, *stack),
-        )
-    return CPResult((weights, factors), **record)
 
 
 def load_result(path: str | os.PathLike[str]) -> CPResult:
@@ -239,4 +159,5 @@ def load_result(path: str | os.PathLike[str]) -> CPResult:
     >>> gpucpd.load_result("model.npz").shape
     (3, 4, 5)
     """
-    return archive.read(path, from_arrays)
+    model, record = archive.read(path, schema.from_arrays)
+    return CPResult(model, **record)

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Collection
 
-from gpucpd.backend.arrays import Array, contiguous, namespace, on_host, zeros
-from gpucpd.backend.transfer import Host, upload
+from gpucpd.backend.arrays import Array, contiguous, on_host, zeros
+from gpucpd.backend.transfer import Host, take_members
 from gpucpd.operands.blocks import Block, Kernel, add_up
-from gpucpd.operands.operand import ELEMENTWISE, Operand, Source
+from gpucpd.operands.operand import Operand
+from gpucpd.operands.source import ELEMENTWISE, Source
 
 LARGEST_BLOCK = 2**30
 """cuBLAS counts in 32 bits, so no call may see 2³¹ cells."""
@@ -54,13 +55,10 @@ class Dense(Source):
     def take(self, members: Host) -> "Dense | None":
         if self.size // self.shape[0] * len(members) > self.workspace:
             return None
-        xp, index = namespace(self.like), upload(members, self.like)
-        values, observed = (
-            None if array is None else xp.take(array, index, axis=0) for array in self.whole[:2]
-        )
+        values, observed, _ = take_members(self.whole, members)
         return Dense(values, observed, self.workspace)
 
 
-def as_operand(cells: Array, energy: Array, lost: Array | None = None) -> Operand:
+def as_operand(cells: Array, energy: Array | None = None, lost: Array | None = None) -> Operand:
     """A small stack that is scaled already and has its modes in order, such as a core."""
     return Operand(Dense(contiguous(cells)), range(cells.ndim - 1), None, energy, lost)

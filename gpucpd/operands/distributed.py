@@ -19,7 +19,7 @@ from gpucpd.backend.transfer import Host, Place, to_host
 from gpucpd.operands.blocks import Kernel, Piece, Term, add_up, shifted
 from gpucpd.operands.conversion import Arrangement, Conversion, unmasked
 from gpucpd.operands.dense import block_cells
-from gpucpd.operands.operand import Source
+from gpucpd.operands.source import Source
 from gpucpd.operands.streamed import BLOCKS_IN_FLIGHT
 
 # A pass may move at most one part in this many of the tensor, where there is a choice.

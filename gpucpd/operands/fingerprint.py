@@ -12,7 +12,8 @@ import numpy as np
 
 from gpucpd.backend.transfer import Host, to_host
 from gpucpd.operands.blocks import Block, Piece
-from gpucpd.operands.operand import ELEMENTWISE, Operand
+from gpucpd.operands.operand import Operand
+from gpucpd.operands.source import ELEMENTWISE
 
 # The bits of a NaN, which no observed cell can have.
 _MISSING = 0xFFFFFFFF

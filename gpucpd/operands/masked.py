@@ -5,12 +5,13 @@ from functools import partial
 from typing import Self
 
 from gpucpd.backend.arrays import Array, conj, namespace, tiny
-from gpucpd.backend.transfer import Host, upload
+from gpucpd.backend.transfer import Host, take_members
 from gpucpd.model.algebra import Factors, dense, replaced
 from gpucpd.operands import kernels
 from gpucpd.operands.blocks import Block, Kernel, Piece
 from gpucpd.operands.kernels import Rows
-from gpucpd.operands.operand import ELEMENTWISE, Operand, Source
+from gpucpd.operands.operand import Operand
+from gpucpd.operands.source import ELEMENTWISE, Source
 
 
 class Masked(Operand):
@@ -30,8 +31,7 @@ class Masked(Operand):
 
     def take(self, members: Host) -> Self | None:
         if (part := super().take(members)) is not None:
-            xp, index = namespace(self.like), upload(members, self.like)
-            part.coverage = [xp.take(shares, index, axis=0) for shares in self.coverage]
+            part.coverage = take_members(self.coverage, members)
         return part
 
     def descent(self, factors: Factors, direct: bool) -> tuple[Factors, Array]:
@@ -64,8 +64,7 @@ class Masked(Operand):
         """
         boost = 1 / (self.share + tiny(self.like) ** 0.25)
         source = _Filled(self.source, self._model_rows(factors), boost)
-        (energy,) = source.run(kernels.energy, ELEMENTWISE)
-        return Operand(source, self.layout, self.norm, self._scaled(energy, -2)[:, None])
+        return Operand(source, self.layout, self.norm)
 
 
 class _Filled(Source):

@@ -2,27 +2,20 @@
 
 import copy
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Protocol, Self
 
 from gpucpd.backend.arrays import Array, at_least, conj, is_complex, namespace, real, zeros
-from gpucpd.backend.transfer import Host, upload
+from gpucpd.backend.transfer import Host, take_members
 from gpucpd.linalg.lanczos import EIGH_SIZE, Hermitian
 from gpucpd.model.algebra import Factors, column_count, gram, hadamard, hadamard_except
 from gpucpd.operands import kernels
-from gpucpd.operands.blocks import Kernel
 from gpucpd.operands.products import Partial, best_run
+from gpucpd.operands.source import ELEMENTWISE, NO_TEMPORARIES, Source
 
 # Forming the Gram matrix of a longer mode costs more than the passes that it saves.
 _LONGEST_GRAM = 2048
-
-ELEMENTWISE = 8.0
-"""The `growth` of a kernel that makes a few arrays of its block's size."""
-
-NO_TEMPORARIES = 2.0**-30
-"""The `growth` of a kernel that makes none, and so takes the largest blocks."""
 
 
 class Contractible(Protocol):
@@ -34,43 +27,6 @@ class Contractible(Protocol):
     def contract(self, factors: Mapping[int, Array]) -> Partial: ...
 
     def gram(self, mode: int) -> Array | Hermitian: ...
-
-
-class Source(ABC):
-    """A stack of tensors that can apply a kernel to each of its blocks."""
-
-    shape: tuple[int, ...]
-    """The number of members, then the size of each mode in storage order."""
-    like: Array
-    """An empty array with the type and device of the work."""
-    workspace: int
-    """The cells that a temporary or a result may take."""
-    bytes_read = 0
-    """How much has been fetched from storage so far."""
-    is_one_block = False
-    """Whether a kernel that makes no temporaries is given the whole stack at once."""
-    sequential = False
-    """Whether blocks are slabs of the slowest mode, so that contracting it alone is slow."""
-
-    @abstractmethod
-    def run(self, kernel: Kernel, growth: float, whole: Collection[int] = ()) -> list[Array]:
-        """Sum `kernel` over blocks that span the modes in `whole`.
-
-        `growth` is the size of the kernel's temporaries as a multiple of its block's.
-        """
-
-    @property
-    def largest_partial(self) -> int:
-        """The most cells that a contraction should leave, where there is a choice."""
-        return self.workspace
-
-    def can_span(self, modes: Collection[int]) -> bool:
-        """Whether `run` may be asked for blocks that span these modes."""
-        return True
-
-    def take(self, members: Host) -> "Source | None":
-        """Some of the members, if they can be had cheaply."""
-        return None
 
 
 class Operand:
@@ -86,6 +42,7 @@ class Operand:
         The norm of each member as stored; None if the source is scaled already.
     energy
         The squared norm of each member after scaling, `(members, 1)`: 1, or 0 for zeros.
+        If not given, it takes a pass when first needed.
     lost
         The part of `energy` that compression left out of the source.
     """
@@ -95,15 +52,21 @@ class Operand:
         source: Source,
         layout: Sequence[int],
         norm: Array | None,
-        energy: Array,
+        energy: Array | None = None,
         lost: Array | None = None,
     ) -> None:
         self.source, self.layout = source, tuple(layout)
-        self.norm, self.energy, self.lost = norm, energy, lost
+        self.norm, self.lost = norm, lost
+        if energy is not None:
+            self.energy = energy
         self.shape = tuple(source.shape[1 + self.layout.index(n)] for n in range(len(layout)))
         self.cells = math.prod(self.shape)
         self.like = source.like
         self._grams: dict[int, Array] = {}
+
+    @cached_property
+    def energy(self) -> Array:
+        return self._scaled(self.source.run(kernels.energy, NO_TEMPORARIES)[0], -2)[:, None]
 
     @property
     def members(self) -> int:
@@ -119,14 +82,11 @@ class Operand:
         """Some of the members, if they can be had cheaply."""
         if (source := self.source.take(members)) is None:
             return None
-        xp, index = namespace(self.like), upload(members, self.like)
         part = copy.copy(self)
         part.source = source
-        part.norm, part.energy, part.lost = (
-            None if array is None else xp.take(array, index, axis=0)
-            for array in (self.norm, self.energy, self.lost)
+        part.norm, part.energy, part.lost, part._grams = take_members(
+            [self.norm, self.energy, self.lost, self._grams], members
         )
-        part._grams = {n: xp.take(array, index, axis=0) for n, array in self._grams.items()}
         return part
 
     # Contractions. Factors are `(members, starts, I_n, R)`, and the operand conjugates them.

@@ -10,7 +10,7 @@ from gpucpd.backend.transfer import Place, numpy_dtype
 from gpucpd.operands.conversion import Arrangement, Conversion, working_dtype
 from gpucpd.operands.dense import Dense, default_workspace
 from gpucpd.operands.distributed import Chunked, Distributed
-from gpucpd.operands.operand import Source
+from gpucpd.operands.source import Source
 from gpucpd.operands.streamed import BLOCKS_IN_FLIGHT, Streamed, chunk_shape
 
 DEFAULT_MEMORY_LIMIT = 10**9

@@ -19,7 +19,7 @@ from gpucpd.operands.blocks import Block, Kernel, Term, Tile, add_up, least_exte
 from gpucpd.operands.conversion import Arrangement, Conversion, unmasked
 from gpucpd.operands.dense import Dense, block_cells
 from gpucpd.operands.mapped import Mapping
-from gpucpd.operands.operand import Source
+from gpucpd.operands.source import Source
 
 # Larger blocks gain nothing, and delay the overlap of reading with computing.
 _LARGEST_READ = 2**26

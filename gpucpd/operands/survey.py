@@ -14,7 +14,8 @@ from gpucpd.operands import kernels
 from gpucpd.operands.blocks import Block, Piece
 from gpucpd.operands.conversion import Conversion
 from gpucpd.operands.masked import Masked
-from gpucpd.operands.operand import ELEMENTWISE, NO_TEMPORARIES, Operand, Source
+from gpucpd.operands.operand import Operand
+from gpucpd.operands.source import ELEMENTWISE, NO_TEMPORARIES, Source
 from gpucpd.operands.storage import Storage
 
 # At this scale no sum of magnitudes overflows.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpucpd.backend.arrays import Array, namespace
-from gpucpd.backend.transfer import Host, upload
+from gpucpd.backend.transfer import Host, take_members, to_host, upload
 from gpucpd.model.algebra import Factors
 from gpucpd.model.status import Status
 
@@ -23,6 +23,11 @@ class Fit(NamedTuple):
     error: Host
     status: Host
 
+    @classmethod
+    def of(cls, factors: Factors, error: Array, status: int) -> "Fit":
+        """From errors that may be on a device, and one status for all."""
+        return cls(factors, to_host(error).astype(float), np.full(error.shape, status))
+
     def best(self) -> "Fit":
         """Each member's best start."""
         if self.error.shape[1] == 1:
@@ -31,11 +36,9 @@ class Fit(NamedTuple):
         ties = self.error <= self.error.min(axis=1, keepdims=True) * (1 + 1e-14)
         start = np.argmax(ties, axis=1)[:, None]
         rows = np.arange(len(start)) * self.error.shape[1] + start[:, 0]
-        xp, index = namespace(self.factors[0]), upload(rows, self.factors[0])
-        factors = [
-            xp.take(xp.reshape(factor, (-1, 1, *factor.shape[2:])), index, axis=0)
-            for factor in self.factors
-        ]
+        xp = namespace(self.factors[0])
+        in_one_row = [xp.reshape(factor, (-1, 1, *factor.shape[2:])) for factor in self.factors]
+        factors = take_members(in_one_row, rows)
         return Fit(factors, *(np.take_along_axis(a, start, 1) for a in (self.error, self.status)))
 
     def where(self, chosen: Host, other: "Fit") -> "Fit":
@@ -61,7 +64,3 @@ def choose(chosen: Host, these: Factors, others: Factors) -> Factors:
         return others
     xp, mask = namespace(these[0]), upload(chosen[..., None, None], these[0])
     return [xp.where(mask, this, other) for this, other in zip(these, others, strict=True)]
-
-
-def take_members(array: Array, members: Host) -> Array:
-    return namespace(array).take(array, upload(members, array), axis=0)

@@ -49,8 +49,7 @@ def screened_start(operand: Masked, rank: int, allowance: int, rng: np.random.Ge
     room = allowance // (operand.members * 4 * max(operand.shape) * rank**2)
     random = random_starts(operand, rank, max(min(room, _SCREENED_STARTS), 1), rng)
     factors = ridge_als(operand, random, _ANNEALING)
-    error = to_host(operand.distance(factors))
-    return Fit(factors, error, np.full(error.shape, MAX_ITER)).best().factors
+    return Fit.of(factors, operand.distance(factors), MAX_ITER).best().factors
 
 
 def ridge_als(operand: Masked, factors: Factors, ridges: list[float]) -> Factors:

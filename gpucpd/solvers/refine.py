@@ -12,7 +12,8 @@ from gpucpd.rank1.ce import ce_step, shortened
 from gpucpd.rank1.power import power_step
 from gpucpd.rank1.seroap import seroap
 from gpucpd.solvers.fit import CONVERGED, Fit
-from gpucpd.solvers.loop import Solver, Stop, iterate
+from gpucpd.solvers.judge import Stop, is_too_small_to_expand
+from gpucpd.solvers.loop import Solver, iterate
 from gpucpd.solvers.monitor import Monitor
 from gpucpd.solvers.starts import random_starts, topped_up
 
@@ -28,9 +29,9 @@ def _projection_error(operand: Operand, model: Factors) -> Array:
 def as_fit(operand: Operand, model: Factors) -> Fit:
     """A rank-1 model with the least-squares weight, as a finished fit."""
     error = to_host(_projection_error(operand, model))
-    if error.min() < epsilon(operand.like) ** 0.25:
-        error = to_host(operand.distance(model))
-    return Fit(model, error.astype(float), np.full(error.shape, CONVERGED))
+    if is_too_small_to_expand(error, epsilon(operand.like)):
+        error = operand.distance(model)
+    return Fit.of(model, error, CONVERGED)
 
 
 class RefineState(NamedTuple):

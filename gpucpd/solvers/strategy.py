@@ -1,10 +1,9 @@
 """The default strategy: compress, start by deflation, search with Gauss-Newton, polish."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,12 +16,12 @@ from gpucpd.operands.operand import Operand
 from gpucpd.solvers import gaps, starts
 from gpucpd.solvers.als import ALS, Group
 from gpucpd.solvers.compression import OVERSAMPLING, Compressed, compress, core_sizes, noise_floor
-from gpucpd.solvers.constraints import Constraint, Fixed, NonNegative
 from gpucpd.solvers.fit import CONVERGED, MAX_ITER, STOPPED, Fit
-from gpucpd.solvers.gauss_newton import FAR, NEAR, SETTLED, GaussNewton
-from gpucpd.solvers.loop import Solver, Stop, iterate
+from gpucpd.solvers.gauss_newton import FAR, NEAR, SETTLED
+from gpucpd.solvers.judge import Stop
+from gpucpd.solvers.loop import Solver, iterate
 from gpucpd.solvers.monitor import Monitor
-from gpucpd.solvers.normal_equations import Curvature, MaskedCurvature
+from gpucpd.solvers.problem import Problem
 from gpucpd.solvers.search import ROUND_ITERATIONS, Search
 from gpucpd.solvers.subspace import CORE_STEPS, SubspaceNewton
 from gpucpd.solvers.whitening import deflation_start
@@ -44,60 +43,73 @@ def default_tolerance(operand: Operand) -> float:
     return 1e-8 if operand.cells <= _SMALL_CELLS else 1e-5
 
 
+class _Rough(NamedTuple):
+    """The best model of a core, expanded; or of the tensor, if compression gains nothing."""
+
+    fit: Fit
+    passes: Sequence[Group] = ()
+    """The runs of modes that made the core, if there is one."""
+    floor: Host | float = 0.0
+    """The error at which the core holds nothing more than noise."""
+
+
 @dataclass(frozen=True)
 class Strategy:
     """One call of `cpd`: the problem, and the stages that solve it."""
 
-    operand: Operand
-    rank: int
+    problem: Problem
     tol: float
     monitor: Monitor
     rng: np.random.Generator
     allowance: int
     """The cells that extra starts may take."""
     n_starts: int | None = None
-    nonneg: Collection[int] = ()
-    fixed: Collection[int] = ()
+
+    @property
+    def operand(self) -> Operand:
+        return self.problem.operand
 
     def from_scratch(self, at_random: bool = False, extra: Factors | None = None) -> Fit:
         """The whole strategy. `extra` joins the first round of starts."""
-        if self.nonneg or isinstance(self.operand, Masked):
-            return self._finish(self._restricted_search(at_random, extra))
-        compressed, fit = self._core_search(at_random, extra)
-        if compressed is None:
+        if isinstance(self.operand, Masked):
+            return self._finish(self._gapped_search(self.operand, at_random, extra))
+        if self.problem.nonneg:
+            return self._finish(self._bounded_search(at_random, extra))
+        fit, passes, floor = self._core_search(at_random, extra)
+        if not passes:
             return self._finish(self._reopened(fit))
         if extra:  # a resumed model may be further along than the core can show
             error = to_host(self.operand.distance(extra)).astype(float)
             fit = fit.or_better(Fit(extra, error, fit.status))
         # Where much is left and it is not noise, the sketch may have missed a strong component.
-        floor = noise_floor(self.operand, compressed, self.rank)
         crowded = fit.error[:, 0] > np.maximum(floor, _MUCH_LEFT)
-        fit = self._polish(compressed.groups, fit)
+        fit = self._polish(passes, fit)
         return self._finish(self._recover(fit, crowded | self._has_weak_component(fit)))
 
     def from_start(self, factors: Factors) -> Fit:
         """Gauss-Newton on the tensor itself from the caller's start, and any random ones."""
-        xp, count = namespace(self.operand.like), self.n_starts or 1
+        problem, count = self.problem, self.n_starts or 1
         rivals = starts.topped_up(self.operand, factors, count, self.rng)
-        for n in self.fixed:
-            rivals[n] = xp.broadcast_to(factors[n], rivals[n].shape)
-        solver = self._newton(NEAR if count == 1 else FAR)
-        fit = iterate(solver, self.operand, self._admit(rivals), Stop(self.tol), self.monitor)
+        for n in problem.fixed:
+            rivals[n] = namespace(factors[n]).broadcast_to(factors[n], rivals[n].shape)
+        solver = problem.newton(NEAR if count == 1 else FAR)
+        fit = iterate(solver, self.operand, problem.admit(rivals), Stop(self.tol), self.monitor)
         return self._finish(fit.best())
 
     # Stages.
 
-    def _core_search(self, at_random: bool, extra: Factors | None) -> tuple[Compressed | None, Fit]:
-        """The best model of the core, or of the tensor if compression gains nothing."""
-        operand, rank, rng = self.operand, self.rank, fork(self.rng)
+    def _core_search(self, at_random: bool, extra: Factors | None) -> _Rough:
+        operand, rank, rng = self.operand, self.problem.rank, fork(self.rng)
         if not (sizes := core_sizes(operand, rank + OVERSAMPLING)):
-            search = self._search(operand, self.monitor.search())
-            return None, search.improve(self._begin(search, at_random, extra))
+            search = self._search()
+            return _Rough(search.improve(self._begin(search, at_random, extra)))
 
         narrow = compress(operand, sizes, rng)
         search, extra = self._search_core(narrow), extra and narrow.reduce(extra)
+        floor = search.goal
         if rank <= OVERSAMPLING or not (sizes := core_sizes(operand, 2 * rank)):
-            return narrow, narrow.expand_fit(search.improve(self._begin(search, at_random, extra)))
+            fit = search.improve(self._begin(search, at_random, extra))
+            return _Rough(narrow.expand_fit(fit), narrow.groups, floor)
 
         # A residual that is more than noise means that the directions left out matter too.
         fit = narrow.expand_fit(self._begin(search, at_random, extra, ROUND_ITERATIONS // 3))
@@ -105,31 +117,39 @@ class Strategy:
         if doubtful.any() and search.monitor.remaining:
             wide = compress(operand, sizes, rng, narrow.bases)
             search = self._search_core(wide)
-            better = search.improve(search.begin([wide.reduce(fit.factors)], rank), doubtful)
+            better = search.improve(search.begin([wide.reduce(fit.factors)]), doubtful)
             fit = wide.expand_fit(better).where(doubtful[:, None] & (better.error < fit.error), fit)
-        return narrow, fit
+        return _Rough(fit, narrow.groups, floor)
 
-    def _restricted_search(self, at_random: bool, extra: Factors | None) -> Fit:
-        """Search the tensor itself, from the fit of an easier problem: no bounds and no gaps."""
-        operand, guess, goal = self.operand, None, np.zeros(self.operand.members)
-        compressed = None
-        if not isinstance(operand, Masked):
-            compressed, guess = self._easier(operand)._core_search(at_random, None)
-            # Bounds cannot lower the error, so a bounded fit that matches the free one is done.
-            goal = guess.error[:, 0] * (1 + 1e-4)
-        elif not gaps.is_sparse(operand, self.rank):
-            _, guess = self._easier(gaps.roughly_filled(operand))._core_search(at_random, None)
-
-        search = self._search(operand, self.monitor.search(), goal)
-        given = [extra, guess.factors if guess else None]
-        fit = search.improve(search.begin(given, self.rank, self.n_starts))
-        if compressed:
+    def _bounded_search(self, at_random: bool, extra: Factors | None) -> Fit:
+        """Search the tensor itself, from its fit without bounds."""
+        free, passes, _ = self._guess(self.operand, at_random)
+        # Bounds cannot lower the error, so a bounded fit that matches the free one is done.
+        goal = free.error[:, 0] * (1 + 1e-4)
+        search = self._search(goal)
+        fit = search.improve(search.begin([extra, free.factors], self.n_starts))
+        if passes:
             fit = self._recover(fit, (fit.error[:, 0] <= goal) & self._has_weak_component(fit))
         return self._reopened(fit)
 
-    def _easier(self, complete: Operand) -> "Strategy":
+    def _gapped_search(self, operand: Masked, at_random: bool, extra: Factors | None) -> Fit:
+        """Search the tensor itself, from a fit with its gaps filled unless they are too many."""
+        if gaps.is_sparse(operand, self.problem.rank):
+            search = self._search()
+            return self._reopened(search.improve(search.begin([extra], self.n_starts)))
+        guess, _, floor = self._guess(gaps.roughly_filled(operand), at_random)
+        search = self._search()
+        fit = search.begin([extra, guess.factors], self.n_starts)
+        # Filling adds noise. If the guess left only that, at most a weak component is hidden.
+        doubtful = (guess.error[:, 0] > floor) | (fit.status[:, 0] != CONVERGED)
+        doubtful |= self._has_weak_component(fit._replace(error=guess.error))
+        return self._reopened(search.improve(fit, doubtful | bool(self.problem.nonneg)))
+
+    def _guess(self, complete: Operand, at_random: bool) -> _Rough:
         """A free fit whose only use is to give a start. Its iterations are not the caller's."""
-        return Strategy(complete, self.rank, 1e-4, Monitor(400), self.rng, self.allowance)
+        easier = Problem(complete, self.problem.rank)
+        strategy = Strategy(easier, 1e-4, Monitor(400), self.rng, self.allowance)
+        return strategy._core_search(at_random, None)
 
     def _polish(self, passes: Sequence[Group], fit: Fit) -> Fit:
         """Carry a core's model over to the tensor.
@@ -143,10 +163,10 @@ class Strategy:
         polished = self._continued(reopened, ALS.by_passes(passes), stop, self.monitor.search())
         # ALS crawls within the bases, so its settling proves nothing unless the core had settled.
         fit = polished._replace(status=np.maximum(polished.status, fit.status))
-        if SubspaceNewton.gains(self.operand, self.rank):
+        if SubspaceNewton.gains(self.operand, self.problem.rank):
             solver, stop = SubspaceNewton(), Stop(CORE_STEPS * tol)
             return self._continued(fit, solver, stop, self.monitor.search())
-        return self._continued(fit, self._newton(SETTLED), Stop(tol), self.monitor.search())
+        return self._continued(fit, self.problem.newton(SETTLED), Stop(tol), self.monitor.search())
 
     def _has_weak_component(self, fit: Fit) -> Host:
         """A component hardly above the noise may stand in for one that the sketch lost."""
@@ -156,14 +176,14 @@ class Strategy:
 
     def _recover(self, fit: Fit, doubtful: Host) -> Fit:
         """Search the tensor itself for what compression may have lost."""
-        better = self._search(self.operand, self.monitor.search()).improve(fit, doubtful)
+        better = self._search().improve(fit, doubtful)
         return self._reopened(better).where(better.error < fit.error, fit)
 
     def _finish(self, fit: Fit) -> Fit:
         """Bring every member to the caller's tolerance on the true problem."""
-        if self.tol == 0 or self._has_uneven_gaps:
+        if self.tol == 0 or self.problem.has_uneven_gaps:
             fit = fit.with_status(MAX_ITER)
-        solver = self._newton(SETTLED, exact=self._has_uneven_gaps)
+        solver = self.problem.newton(SETTLED, exact=self.problem.has_uneven_gaps)
         fit = self._continued(fit, solver, Stop(self.tol), self.monitor)
         return fit.with_status(STOPPED) if self.monitor.stopped else fit
 
@@ -179,23 +199,15 @@ class Strategy:
 
     # Parts.
 
-    def _search(self, operand: Operand, monitor: Monitor, goal: Host | float = 0.0) -> Search:
-        tol = self._search_tol(operand)
-        return Search(
-            operand,
-            self._newton,
-            self._admit,
-            tol,
-            monitor,
-            fork(self.rng),
-            self.allowance,
-            goal,
-            rugged=bool(self.nonneg),
-        )
+    def _search(self, goal: Host | float = 0.0) -> Search:
+        tol, monitor = self._search_tol(self.operand), self.monitor.search()
+        return Search(self.problem, tol, monitor, fork(self.rng), self.allowance, goal)
 
     def _search_core(self, compressed: Compressed) -> Search:
-        goal = noise_floor(self.operand, compressed, self.rank)
-        return self._search(compressed.core, self.monitor.search(compressed.expand), goal)
+        problem = Problem(compressed.core, self.problem.rank)
+        tol, monitor = self._search_tol(compressed.core), self.monitor.search(compressed.expand)
+        goal = noise_floor(self.operand, compressed, problem.rank)
+        return Search(problem, tol, monitor, fork(self.rng), self.allowance, goal)
 
     def _begin(
         self,
@@ -205,9 +217,9 @@ class Strategy:
         iterations: int = ROUND_ITERATIONS,
     ) -> Fit:
         """A first round from deflation, if that is wanted and the operand can be copied."""
-        deflate = not at_random and search.operand.is_small
-        first = deflation_start(search.operand, self.rank) if deflate else None
-        return search.begin([extra, first], self.rank, self.n_starts, iterations)
+        operand, rank = search.problem.operand, search.problem.rank
+        first = deflation_start(operand, rank) if operand.is_small and not at_random else None
+        return search.begin([extra, first], self.n_starts, iterations)
 
     @property
     def _tol_before_the_end(self) -> float:
@@ -222,33 +234,3 @@ class Strategy:
     def _reopened(self, fit: Fit) -> Fit:
         """A search's fit, marked unfinished if the caller asks for more than a search does."""
         return fit.with_status(MAX_ITER) if self.tol < self._search_tol(self.operand) else fit
-
-    def _newton(self, damping: float, exact: bool = False) -> GaussNewton:
-        """`exact` asks for the true curvature under gaps, even where it is dear."""
-        operand, order = self.operand, len(self.operand.shape)
-        constraints: list[Constraint] = []
-        if self.nonneg:
-            constraints.append(NonNegative(self.nonneg, order, operand.like))
-        if self.fixed:
-            constraints.append(Fixed(self.fixed, order, operand.like))
-        exact = exact or self._has_hard_gaps
-        return GaussNewton(damping, constraints, MaskedCurvature if exact else Curvature)
-
-    def _admit(self, factors: Factors) -> Factors:
-        if not self.nonneg:
-            return factors
-        share = self.operand.share if isinstance(self.operand, Masked) else 1
-        clipped = starts.nonnegative(factors, self.nonneg, self.fixed)
-        return starts.no_larger_than(clipped, self.operand.energy / share)
-
-    @cached_property
-    def _has_hard_gaps(self) -> bool:
-        """Whether every stage takes the exact curvature."""
-        operand = self.operand
-        return isinstance(operand, Masked) and gaps.needs_exact_curvature(operand, self.rank)
-
-    @cached_property
-    def _has_uneven_gaps(self) -> bool:
-        """Whether the last stage alone must take it."""
-        operand = self.operand
-        return isinstance(operand, Masked) and not self._has_hard_gaps and gaps.is_uneven(operand)

@@ -9,7 +9,6 @@ from gpucpd.backend.arrays import Array, adjoint, at_least, epsilon, namespace, 
 from gpucpd.linalg.small import eigh
 from gpucpd.model.algebra import Factors
 from gpucpd.operands.dense import as_operand
-from gpucpd.operands.kernels import energy_of
 from gpucpd.operands.operand import Operand
 from gpucpd.operands.products import unfold
 from gpucpd.solvers.als import swept
@@ -44,7 +43,7 @@ def deflation_start(operand: Operand, rank: int) -> Factors:
     cells = fold(adjoint(vectors * tilt) @ unfold(cells, [0]), 0, cells.shape)
     maps[0] = maps[0] @ (vectors / tilt)
 
-    white = as_operand(cells, energy_of(cells, 1)[:, None])
+    white = as_operand(cells)
     zero = zero_model(white, rank)
     factors = deflate(white, DeflationState(zero, dict(enumerate(zero))), by_seroap).factors
     factors = swept(white, factors, _ALS_SWEEPS)

@@ -65,6 +65,6 @@ def test_mat_file(path, cube):
     assert saved["rel_error"] == 0.25
 
 
-def test_a_batch_is_refused(tmp_path):
-    with pytest.raises(ValueError, match="batch"):
+def test_a_stack_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="stack"):
         write_tables(tmp_path, np.ones((2, 2)), [np.ones((2, 3, 2))], None)

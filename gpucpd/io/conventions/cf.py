@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from gpucpd.io.conventions.axes import named_labels
 from gpucpd.io.disk import Block, DiskArray, read_if_small, read_whole
 from gpucpd.io.source import NUMERIC_KINDS, Candidate, Source
-from gpucpd.model.labels import LabelledTensor
+from gpucpd.model.labels import LabelledTensor, as_text
 
 _MISSING = ("_FillValue", "missing_value")
 _PACKING = ("scale_factor", "add_offset")
@@ -39,10 +39,6 @@ class Variable:
     dims: tuple[str, ...]
     attributes: Mapping[str, Any]
     scales: tuple[str, ...] | None = None
-
-
-def as_text(value: Any) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def candidates(

@@ -11,6 +11,7 @@ from gpucpd.backend.extras import require
 from gpucpd.io.conventions import cf
 from gpucpd.io.disk import Block, DiskArray, native
 from gpucpd.io.source import Candidate, Source
+from gpucpd.model.labels import as_text
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
@@ -37,7 +38,7 @@ def candidates(source: Source) -> Iterator[Candidate]:
         for name in names
         if isinstance(node := file[name], h5py.Dataset)
         and node.shape
-        and not cf.as_text(node.attrs.get("NAME", "")).startswith(_BARE_DIMENSION)
+        and not as_text(node.attrs.get("NAME", "")).startswith(_BARE_DIMENSION)
         and is_self_contained(node, source)
     }
     return cf.candidates(variables, source, is_netcdf=is_netcdf)

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from gpucpd.io.conventions import matlab
-from gpucpd.io.conventions.cf import as_text
 from gpucpd.io.disk import DiskArray, read_whole
 from gpucpd.io.formats import hdf5
 from gpucpd.io.limits import check_nesting
 from gpucpd.io.source import Candidate, Source
+from gpucpd.model.labels import as_text
 
 # References can share or loop, so a small file can unfold without end.
 _MAX_VALUES = 100_000

@@ -1,0 +1,96 @@
+"""When to stop: the host's account of each member and start, kept from the errors alone."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpucpd.backend.arrays import epsilon, is_double
+from gpucpd.backend.transfer import Host
+from gpucpd.operands.operand import Operand
+from gpucpd.solvers.fit import CONVERGED, MAX_ITER, STALLED
+
+# Up to this size a residual costs next to nothing, and single precision needs its digits.
+_SMALL_CELLS = 2**18
+
+
+@dataclass(frozen=True)
+class Stop:
+    """A start has converged when a step changes its error by less than `tol` times the error.
+
+    With `tol=0` nothing converges early.
+    """
+
+    tol: float
+    max_iter: float = math.inf
+    min_iter: int = 1
+    goal: Host | None = None
+    """An error for each member. Once a start has converged below it, the others stop too."""
+
+
+def is_too_small_to_expand(errors: Host, eps: float) -> bool:
+    """Whether ‖T‖² − 2 Re⟨T, M⟩ + ‖M‖² has lost half its digits to cancellation."""
+    return bool((errors < eps**0.25).any())
+
+
+class Judge:
+    """Its arrays are `(members, starts)`. `patience` is the solver's."""
+
+    def __init__(
+        self,
+        operand: Operand,
+        stop: Stop,
+        patience: int | None,
+        shape: tuple[int, int],
+        error: Host | None,
+        active: Host | None,
+    ) -> None:
+        self.stop, self.patience, self.eps = stop, patience, epsilon(operand.like)
+        self.error = np.full(shape, np.inf if error is None else error)
+        self.last = self.error.copy()
+        self.running = np.full(shape, True if active is None else active[:, None])
+        self.status = np.full(shape, MAX_ITER)
+        self.iteration, self.best_at = 0, np.zeros(shape, int)
+        self.direct = not is_double(operand.like) and operand.cells <= _SMALL_CELLS
+        self.needs_direct(self.error[self.running])
+
+    def needs_direct(self, errors: Host) -> bool:
+        """Whether the errors must, from this very step on, be taken from the residual."""
+        if self.direct or not is_too_small_to_expand(errors, self.eps):
+            return False
+        self.direct = True
+        return True
+
+    def weigh(self, members: Host, error: Host, promise: Host | float = 0.0) -> Host:
+        """Take in a step of some members. Returns which of its models are to be kept."""
+        self.iteration += 1
+        running, best, finite = self.running[members], self.error[members], np.isfinite(error)
+        kept = running & finite & ((error <= best) | (self.patience is None))
+        self.error[members] = np.where(kept, error, best)
+
+        settled = self._has_settled(self.last[members] - error, error, promise)
+        self.last[members] = np.where(running & finite, error, self.last[members])
+
+        stalled = ~finite
+        if self.patience and self.stop.tol:
+            self.best_at[members] = np.where(error < best, self.iteration, self.best_at[members])
+            stalled |= ~settled & (self.iteration - self.best_at[members] >= self.patience)
+        status = np.where(stalled, STALLED, np.where(settled, CONVERGED, MAX_ITER))
+        self.status[members] = np.where(running, status, self.status[members])
+        self.running[members] = running & ~stalled & ~(settled & (self.stop.tol > 0))
+
+        if self.stop.goal is not None:
+            arrived = (self.status == CONVERGED) & (self.error <= self.stop.goal[:, None])
+            self.running &= ~arrived.any(axis=1, keepdims=True)
+        return np.asarray(kept)
+
+    def _has_settled(self, fall: Host, error: Host, promise: Host | float) -> Host:
+        """Whether a step neither made nor promised a change beyond the tolerance and rounding."""
+        rounding = 4 * self.eps if self.direct else self.eps / error
+        # A fall in the direct error is real however small; the expansion wavers by some roundings.
+        change = np.maximum(fall, -fall - rounding) if self.direct else np.abs(fall) - 8 * rounding
+        change = np.maximum(change, promise / (2 * error + self.eps) - rounding)
+        settled = (change <= self.stop.tol * error) & (self.iteration >= self.stop.min_iter)
+        if self.direct:  # at the floor of rounding there is nothing left to fall
+            settled |= (error <= rounding) | (error <= 8 * rounding) & (np.abs(fall) <= rounding)
+        return np.asarray(settled)
