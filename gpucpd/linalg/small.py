@@ -90,11 +90,12 @@ def orthonormal(columns: Array) -> Array:
 def leading_subspace(matrix: Array, start: Array, steps: int) -> Array:
     """An orthonormal basis near the leading left singular vectors, by subspace iteration.
 
-    The Gram matrix is never formed, so singular values down to rounding are told apart.
+    The Gram matrix is never formed, so singular values down to rounding are told apart. The thin
+    matrix stays on the left of both products, where BLAS is fastest.
     """
     basis = start
     for _ in range(steps):
-        basis = orthonormal(matrix @ adjoint(adjoint(basis) @ matrix))
+        basis = orthonormal((conj(adjoint(basis) @ matrix) @ matrix.mT).mT)
     return basis
 
 

@@ -88,7 +88,8 @@ def best_run(sizes: tuple[int, ...], modes: tuple[int, ...]) -> tuple[int, int]:
     def cost(run: tuple[int, int]) -> int:
         before, within, after = _around(sizes, *run)
         interior = before > 1 and after > 1  # many small products, and a transposed result
-        return (within + before * after) * (4 if interior else 1)
+        # A cell of the Khatri-Rao product costs more to make than one of the result does to use.
+        return (2 * within + before * after) * (4 if interior else 1)
 
     runs = [(a, b + 1) for a in modes for b in modes if a <= b and {*range(a, b)} <= {*modes}]
     return min(runs, key=cost)

@@ -82,7 +82,8 @@ def compress(
     groups = sorted(operand.groups(cells), key=cells, reverse=True)
     bases = {n: _sketch(operand, n, k, known[n] if known else None, rng) for n, k in sizes.items()}
     for group in groups:
-        pending = sorted(sizes.keys() & group, key=lambda mode: -shape[mode])
+        # The longest first; of equals the innermost, which unfolds without a copy.
+        pending = sorted(sizes.keys() & group, key=lambda n: (-shape[n], -operand.layout.index(n)))
         others = {n: basis for n, basis in bases.items() if n not in group}
         if pending and others and operand.members * cells(group) <= operand.source.workspace:
             values = operand.project(others)

@@ -17,12 +17,12 @@ _DENSE_UNKNOWNS = 110
 
 _CG_STEPS = 15
 
-# A mode shorter than the rank makes those steps crawl, so a larger dense solve pays there.
+# Without three modes about as long as the rank those steps crawl, and a larger dense solve pays.
 _DENSE_UNKNOWNS_IF_SHORT = 450
 
 
 def _is_dense(shape: Sequence[int], rank: int) -> bool:
-    short = 2 * min(shape) < rank
+    short = 2 * min(sorted(shape)[-3:]) < rank
     return len(shape) * rank**2 <= (_DENSE_UNKNOWNS_IF_SHORT if short else _DENSE_UNKNOWNS)
 
 
