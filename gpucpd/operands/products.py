@@ -9,8 +9,12 @@ from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
-from gpucpd.backend.arrays import Array, conj, namespace
+from gpucpd.backend.arrays import Array, conj, namespace, on_host, zeros
+from gpucpd.backend.blas import quickest_rows
 from gpucpd.model.algebra import kronecker_rows
+
+# Below this size, padding a thin matrix costs more than it saves.
+_LEAST_PADDED_CELLS = 2**20
 
 
 class Partial(NamedTuple):
@@ -67,6 +71,9 @@ def times_run(rows: Array, values: Array, first: int, stop: int) -> Array:
     xp = namespace(values)
     members, count = values.shape[0], rows.shape[1]
     before, run, after = _around(values.shape[1:], first, stop)
+    if spare := _spare_rows(count, values, run, before * after):
+        padded = xp.concat([rows, zeros((members, spare, run), rows)], axis=1)
+        return times_run(padded, values, first, stop)[:, :count, ...]
     if before > 1 and after > 1:
         product = rows[:, None, ...] @ xp.reshape(values, (members, before, run, after))
         return xp.permute_dims(product, (0, 2, 1, 3))
@@ -79,6 +86,12 @@ def times_run(rows: Array, values: Array, first: int, stop: int) -> Array:
     else:
         product = (xp.reshape(values, (members, before, run)) @ rows.mT).mT
     return xp.reshape(product, (members, count, before, after))
+
+
+def _spare_rows(count: int, values: Array, run: int, rest: int) -> int:
+    """Rows of zeros that speed a large product up, and add next to nothing to its memory."""
+    pays = run * rest >= _LEAST_PADDED_CELLS and 8 * count <= run <= 8 * rest and on_host(values)
+    return quickest_rows(count) - count if pays else 0
 
 
 @lru_cache(maxsize=1024)

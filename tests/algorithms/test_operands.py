@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from gpucpd.linalg.lanczos import Hermitian
+from gpucpd.operands import products
 from gpucpd.operands.residual import Residual
 from tests import oracles
 from tests.algorithms.operands import operand_of
@@ -119,3 +120,15 @@ def test_matrix_free_gram_products(backend, layout, workspace, dtype):
         gram = tensor.gram(1)
         assert isinstance(gram, Hermitian)
         assert_close(gram.times(backend.put(vectors)), vectors @ grams(values, 1).mT)
+
+
+@pytest.mark.parametrize("mode", range(3))
+@pytest.mark.parametrize("members", [1, 2])
+def test_rows_of_zeros_added_for_speed_do_not_show(mode, members):
+    values = normal((members, 104, 102, 100))
+    rows = normal((members, 7, values.shape[1 + mode]), 1)
+    assert products._spare_rows(7, values, rows.shape[2], values[0].size // rows.shape[2]) == 1
+    others = [n for n in range(3) if n != mode]
+    expected = np.einsum(values, [9, 0, 1, 2], rows, [9, 8, mode], [9, 8, *others])
+    assert_close(products.contract(values, {mode: rows[:, None]}).values[:, 0], expected)
+    assert_close(products.project(values, {mode: rows}), np.moveaxis(expected, 1, 1 + mode))

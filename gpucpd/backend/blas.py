@@ -1,0 +1,21 @@
+"""The shapes at which the host's BLAS is fastest."""
+
+from functools import cache
+
+import numpy as np
+
+# Its kernels take this many rows of a thin matrix at a time, and are slow on what is left over.
+_KERNEL_ROWS = 4
+
+
+def quickest_rows(count: int) -> int:
+    """`count`, or the few more rows with which a product takes less time."""
+    spare = -count % _KERNEL_ROWS
+    return count + spare if count > _KERNEL_ROWS and spare <= _most_spare_rows() else count
+
+
+@cache
+def _most_spare_rows() -> int:
+    """One row of zeros pays for itself with AVX2 or AVX-512; a second only with AVX-512."""
+    simd = np.show_config(mode="dicts").get("SIMD Extensions", {})
+    return 2 if {"AVX512F", "X86_V4"} & {*simd.get("baseline", ()), *simd.get("found", ())} else 1
