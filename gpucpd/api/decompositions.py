@@ -13,7 +13,6 @@ from gpucpd.api.job import Job, Options
 from gpucpd.api.observers import Callback
 from gpucpd.api.own_rank1 import own_rank1
 from gpucpd.api.rank1 import rank1_cells, require_order_3
-from gpucpd.backend.arrays import epsilon
 from gpucpd.backend.transfer import real_dtype, to_host
 from gpucpd.model.algebra import Factors
 from gpucpd.model.diagnostics import Diagnostics
@@ -22,15 +21,13 @@ from gpucpd.solvers.als import ALS, swept
 from gpucpd.solvers.angles import RecordingAngles
 from gpucpd.solvers.cg import ConjugateGradient
 from gpucpd.solvers.dcpd import BUILT_IN, Deflation, by_function, zero_model
-from gpucpd.solvers.fit import CONVERGED, STALLED, Fit
+from gpucpd.solvers.fit import Fit
 from gpucpd.solvers.judge import Stop
 from gpucpd.solvers.loop import Solver, iterate
+from gpucpd.solvers.rest import marked_if_stalled, past_ties
 from gpucpd.solvers.starts import random_starts
 
 TOLERANCE, MAX_ITERATIONS = 1e-8, 1000
-
-# DCPD has stalled if it comes to rest where one sweep of ALS lowers the error by this share.
-_STALL_GAIN = 1e-3
 
 # Sweeps of ALS that bring CG's default start to the tensor's scale and span.
 _WARM_UP_SWEEPS = 3
@@ -71,7 +68,9 @@ def dcpd(
         Put the paper's convergence analysis in `result.diagnostics`: `angles`, `contractions`,
         `cone_angle` and `cone_probability(beta)`. It costs two more passes a sweep.
     init : (weights, factors) or "random", optional
-        By default the first sweep deflates the tensor itself.
+        By default the first sweep deflates the tensor itself. If the next changes nothing, as
+        ties in a symmetric tensor can cause, a random start is tried too, except with
+        `diagnostics`.
     tol, max_iter : optional
         As in `cpd`, but by default 1e-8 and 1000 sweeps.
     seed, batched, device, memory_limit, callback, progress
@@ -103,10 +102,12 @@ def dcpd(
 
     with job.running(MAX_ITERATIONS, slices=slices) as operand:
         start = zero_model(operand, job.rank) if cold else _start(job)
-        fit = _marked_if_stalled(job, _fitted(job, recorder or deflation, start))
-        if recorder:
-            return job.result(fit, diagnostics=_diagnostics(job, recorder))
-        return job.result(fit)
+        fit, stop = _fitted(job, recorder or deflation, start), _stop(job)
+        if cold and not recorder:
+            warm = _deflation(job, rank1, cold=False)
+            fit = past_ties(fit, warm, operand, stop, job.monitor, job.rng)
+        fit = marked_if_stalled(fit, operand, stop.tol)
+        return job.result(fit, diagnostics=_diagnostics(job, recorder) if recorder else None)
 
 
 def als(
@@ -208,9 +209,12 @@ def cg(
         return job.result(_fitted(job, ConjugateGradient(), start))
 
 
+def _stop(job: Job) -> Stop:
+    return Stop(TOLERANCE if job.tol is None else job.tol)
+
+
 def _fitted(job: Job, solver: Solver[Any], start: Factors) -> Fit:
-    stop = Stop(TOLERANCE if job.tol is None else job.tol)
-    return iterate(solver, job.operand, start, stop, job.monitor)
+    return iterate(solver, job.operand, start, _stop(job), job.monitor)
 
 
 def _start(job: Job) -> Factors:
@@ -228,17 +232,6 @@ def _deflation(job: Job, rank1: Any, cold: bool) -> Deflation:
     if rank1 == "ce":
         require_order_3(job.tensor.shape)
     return BUILT_IN[rank1](cold)
-
-
-def _marked_if_stalled(job: Job, fit: Fit) -> Fit:
-    """An inexact rank-1 method can come to rest short of a least-squares optimum."""
-    operand = job.operand
-    at_rest = (fit.status == CONVERGED) & (fit.error > epsilon(operand.like) ** 0.5)
-    if not at_rest.any():
-        return fit
-    probe = operand.distance(swept(operand, fit.factors, 1))
-    stalled = at_rest & (to_host(probe) < (1 - max(_STALL_GAIN, job.tol or 0)) * fit.error)
-    return fit._replace(status=np.where(stalled, STALLED, fit.status))
 
 
 def _diagnostics(job: Job, recorder: RecordingAngles) -> Diagnostics:

@@ -23,11 +23,11 @@ from gpucpd.model.degeneracy import warn_if_degenerate
 from gpucpd.model.diagnostics import Usage
 from gpucpd.model.normal_form import normal_form
 from gpucpd.model.result import CPResult
-from gpucpd.model.status import ConvergenceWarning, Status
+from gpucpd.model.status import ConvergenceWarning
 from gpucpd.operands.operand import Operand
 from gpucpd.operands.storage import Storage
 from gpucpd.operands.survey import survey
-from gpucpd.solvers.fit import STATUSES, Fit
+from gpucpd.solvers.fit import MAX_ITER, STATUSES, Fit
 from gpucpd.solvers.monitor import Monitor, Observer
 from gpucpd.solvers.normal_equations import cells_per_start
 
@@ -142,15 +142,18 @@ class Job:
     def result(self, fit: Fit, **record: Any) -> CPResult:
         """The result to return, with the warnings that it deserves."""
         result = self.wrap(fit, **record)
-        if self.tol != 0 and (unfinished := result.member_status.count(Status.MAX_ITER)):
-            which = f" for {unfinished} of {self.tensor.members} tensors" * self.tensor.batched
+        unfinished = (fit.status[:, 0] == MAX_ITER) & (self.tol != 0)
+        if unfinished.any():
+            which = (
+                f" for {unfinished.sum()} of {self.tensor.members} tensors" * self.tensor.batched
+            )
             warnings.warn(
                 f"{self.name} did not converge within {self.monitor.budget} iterations{which}; "
                 "raise max_iter, or pass the result back as init",
                 ConvergenceWarning,
                 stacklevel=_CALLER,
             )
-        warn_if_degenerate(fit.factors, stacklevel=_CALLER + 1)
+        warn_if_degenerate(fit.factors, unfinished, stacklevel=_CALLER + 1)
         return result
 
     def wrap(self, fit: Fit, **record: Any) -> CPResult:

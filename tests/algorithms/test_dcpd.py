@@ -210,3 +210,18 @@ def test_wandering_without_a_new_best_is_reported_as_stalled():
     result = gpucpd.dcpd(normal((3, 3, 3)), 1, rank1=erratic)
     assert result.status is gpucpd.Status.STALLED
     assert result.n_iter == np.argmin(result.history) + 51
+
+
+@pytest.mark.filterwarnings("ignore::gpucpd.ConvergenceWarning", "ignore::gpucpd.DegeneracyWarning")
+@pytest.mark.parametrize("rank1", ["seroap", "thosvd", "ce", "als"])
+def test_a_first_deflation_at_rest_is_left_only_if_it_is_a_saddle(backend, rank1):
+    saddle, optimum = np.zeros((2, 3, 3, 3))
+    saddle[0, 0, 1] = saddle[0, 1, 0] = saddle[1, 0, 0] = 1
+    optimum[0, 0, 0], optimum[1, 1, 1], optimum[2, 2, 2] = 3, 2, 1
+    stack = backend.put(np.array([saddle, optimum, low_rank((3, 3, 3), 1)]))
+    result = gpucpd.dcpd(stack, 2, rank1=rank1, max_iter=30, batched=True)
+    assert result.history[1, 0] > 0.57
+    assert result.rel_error[0] < 0.3
+    assert result.rel_error[1:] == pytest.approx([14**-0.5, 0], abs=1e-12)
+    assert result.history.min(axis=0) == pytest.approx(result.rel_error)
+    assert [status.value for status in result.member_status] == ["max_iter", *["converged"] * 2]

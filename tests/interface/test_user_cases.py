@@ -7,6 +7,7 @@ import pytest
 from numpy.linalg import norm
 
 import gpucpd
+from tests.interface import entries
 from tests.interface.entries import each_entry, ignore_degeneracy
 from tests.support import (
     assert_close,
@@ -211,12 +212,12 @@ def test_slow_convergence_is_never_silent(fit):
 
 
 @pytest.mark.filterwarnings("ignore::gpucpd.ConvergenceWarning")
-@pytest.mark.parametrize("fit", [gpucpd.cpd, gpucpd.als])
+@each_entry("rank")
 def test_a_tensor_without_a_best_approximation_warns(fit):
     tensor = np.zeros((2, 2, 2))
     tensor[0, 0, 1] = tensor[0, 1, 0] = tensor[1, 0, 0] = 1
     with pytest.warns(gpucpd.DegeneracyWarning, match="diverge and cancel") as caught:
         result = fit(tensor, 2)
-    assert {warning.filename for warning in caught} == {__file__}
+    assert {warning.filename for warning in caught} == {entries.__file__}
     assert_normal_form(result)
     assert result.rel_error == pytest.approx(true_error(tensor, result), abs=1e-9)
