@@ -5,9 +5,10 @@
 - On the first seed every configuration runs, for 5 seconds at most and no longer than the best so
   far. That ranks them, by the error they had when the winner finished. On later seeds the leading
   two always run, and the others follow until the seed has taken a few seconds.
-- Those runs are capped at a multiple of our time, but at between 3 and 15 seconds unless more is
+- Those runs are capped at a multiple of our time, but at between 3 and 12 seconds unless more is
   needed to decide the row. A capped run counts as "more than" its cap.
-- Figures are medians over seeds.
+- Figures are medians over seeds. Once most seeds have a finisher, a slower run could not move the
+  median, and is stopped there.
 """
 
 import math
@@ -24,7 +25,7 @@ from bench.settings import Settings
 from bench.workloads import Workload
 
 FINALISTS = 2
-RANKING_SECONDS, LONGEST_CAP_SECONDS = 5.0, 15.0
+RANKING_SECONDS, LONGEST_CAP_SECONDS = 5.0, 12.0
 
 
 @dataclass
@@ -79,6 +80,11 @@ class Race:
     def speedup(self) -> float:
         return self.peer_seconds / self.our_seconds
 
+    def longest_that_matters(self, seeds: int) -> float:
+        """The most that the peers' median over so many seeds can still come to."""
+        known = sorted(heat.peer_bounds()[1] for heat in self.heats)
+        return known[seeds // 2] if len(known) > seeds // 2 else math.inf
+
 
 def run_race(
     workload: Workload,
@@ -99,6 +105,7 @@ def run_race(
         attempts = peers.configurations(rivals, problem)
         if race.heats:
             order, patience = race.heats[0].ranking(), 2 * settings.least_cap_seconds
+            cap = min(cap, race.longest_that_matters(len(settings.seeds)))
         else:
             order = [label for label in attempts if label not in race.unsupported]
             cap = settings.least_cap_seconds if settings.quick else min(cap, RANKING_SECONDS)

@@ -52,7 +52,8 @@ class RelativeError:
         if self._mask is None and self._tensor.size > 1000:
             scaled = [factors[0] * weights, *factors[1:]]
             gram = gram_product(scaled)
-            inner = np.vdot(scaled[0], mttkrp(self._tensor, scaled, 0))
+            middle = len(scaled) // 2  # the cheapest to reach
+            inner = np.vdot(scaled[middle], mttkrp(self._tensor, scaled, middle))
             squared = self._norm**2 - 2 * inner.real + gram.sum().real
             # The one-pass expansion serves only while cancellation leaves it six digits.
             if squared > 1e-9 * (self._norm**2 + np.abs(gram).sum()):

@@ -134,3 +134,16 @@ def test_row_tells_medians_bounds_and_misses_apart(peer_seconds, we_reach, figur
     ]
     row = race_row("name", Race(heats), target=50 if verdict == "undecided" else 8)
     assert (row.figure, row.verdict) == (figure, verdict)
+
+
+@pytest.mark.parametrize("earlier", [(2, 5), (5, 2), (2, math.inf), (math.inf, math.inf)])
+@pytest.mark.parametrize("last", [1, 3, 9, math.inf])
+def test_stopping_the_last_seed_early_changes_no_median(earlier, last):
+    def heat(seconds, cap=40):
+        return Heat(0, 0.1, Run(1.0, True), cap, {"peer": Run(min(seconds, cap), seconds < cap)})
+
+    before = [heat(seconds) for seconds in earlier]
+    cap = min(Race(before).longest_that_matters(3), 40)
+    full, cut = Race([*before, heat(last)]), Race([*before, heat(last, cap)])
+    assert cap == min(max(earlier), 40)
+    assert (cut.peer_seconds, cut.peer_was_capped) == (full.peer_seconds, full.peer_was_capped)

@@ -34,9 +34,7 @@ def run(settings: Settings) -> Iterator[Row]:
     yield cpd if _cpd_is_optimal(kernels) else voided(cpd)
     als = _in_passes("als sweep", kernels, partial(sweep, "als"), gemm, 3)
     yield als
-    peer = sweep("tensorly")
-    detail = f"TensorLy {duration(peer)}"
-    yield at_least("als sweep against TensorLy's", peer / als.data["seconds"], 5, "×", detail)
+    yield _against_tensorly(kernels)
     yield _in_passes("DCPD-CE sweep", kernels, partial(sweep, "dcpd-ce"), gemm, 4)
     yield _in_passes(
         "DCPD-SeROAP sweep (matrix-vector)",
@@ -81,6 +79,19 @@ def _sweep_seconds(kernels: Kernels, solver: str) -> float:
     kernels.sweeps(solver, SWEEPS + 1, lambda *_: times.append(kernels.device.now()))
     # In pairs, because ALS alternates between sweeps of two passes and of one.
     return statistics.median(b - a for a, b in pairwise(times[-SWEEPS - 1 :: 2])) / 2
+
+
+def _against_tensorly(kernels: Kernels) -> Row:
+    """In turns, because a shared machine's speed drifts. Single sweeps in turn slow TensorLy."""
+    sweep = partial(_sweep_seconds, kernels)
+    turns = [(sweep("als"), sweep("tensorly")) for _ in range(REPEATS)]
+    ours, theirs = zip(*turns, strict=True)
+    ratios = [peer / own for own, peer in turns]
+    detail = (
+        f"als {duration(statistics.median(ours))}; TensorLy {duration(statistics.median(theirs))}; "
+        f"turns from {min(ratios):.3g}× to {max(ratios):.3g}×"
+    )
+    return at_least("als sweep against TensorLy's", statistics.median(ratios), 5, "×", detail)
 
 
 def _in_passes(
