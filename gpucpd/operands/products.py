@@ -95,23 +95,29 @@ def _spare_rows(count: int, values: Array, run: int, rest: int) -> int:
 
 
 @lru_cache(maxsize=1024)
-def best_run(sizes: tuple[int, ...], modes: tuple[int, ...]) -> tuple[int, int]:
+def best_run(sizes: tuple[int, ...], modes: tuple[int, ...], columns: int) -> tuple[int, int]:
     """The adjacent modes, among `modes`, to contract in one GEMM with the least memory."""
+    # Making a Khatri-Rao product costs more than using a result of its size, except for a vector.
+    making = 2 if columns > 1 else 1
 
     def cost(run: tuple[int, int]) -> int:
         before, within, after = _around(sizes, *run)
         interior = before > 1 and after > 1  # many small products, and a transposed result
-        # A cell of the Khatri-Rao product costs more to make than one of the result does to use.
-        return (2 * within + before * after) * (4 if interior else 1)
+        return (making * within + before * after) * (4 if interior else 1)
 
     runs = [(a, b + 1) for a in modes for b in modes if a <= b and {*range(a, b)} <= {*modes}]
     return min(runs, key=cost)
 
 
+def row_count(rows: Mapping[int, Array]) -> int:
+    """The components of all starts together."""
+    return math.prod(next(iter(rows.values())).shape[1:3])
+
+
 def contract(values: Array, rows: Mapping[int, Array]) -> Partial:
     """Contract some modes with rows `(members, starts, R, I_n)`: one GEMM, then small products."""
     xp, sizes = namespace(values), tuple(values.shape[1:])
-    first, stop = best_run(sizes, tuple(rows))
+    first, stop = best_run(sizes, tuple(rows), row_count(rows))
     thin = kronecker_rows([rows[mode] for mode in range(first, stop)])
     members, starts, rank, run = thin.shape
     product = times_run(xp.reshape(thin, (members, starts * rank, run)), values, first, stop)
