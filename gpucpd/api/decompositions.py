@@ -24,7 +24,7 @@ from gpucpd.solvers.dcpd import BUILT_IN, Deflation, by_function, zero_model
 from gpucpd.solvers.fit import Fit
 from gpucpd.solvers.judge import Stop
 from gpucpd.solvers.loop import Solver, iterate
-from gpucpd.solvers.rest import marked_if_stalled, past_ties
+from gpucpd.solvers.stall import marked_if_stalled
 from gpucpd.solvers.starts import random_starts
 
 TOLERANCE, MAX_ITERATIONS = 1e-8, 1000
@@ -68,9 +68,7 @@ def dcpd(
         Put the paper's convergence analysis in `result.diagnostics`: `angles`, `contractions`,
         `cone_angle` and `cone_probability(beta)`. It costs two more passes a sweep.
     init : (weights, factors) or "random", optional
-        By default the first sweep deflates the tensor itself. If the next changes nothing, as
-        ties in a symmetric tensor can cause, a random start is tried too, except with
-        `diagnostics`.
+        By default the first sweep deflates the tensor itself.
     tol, max_iter : optional
         As in `cpd`, but by default 1e-8 and 1000 sweeps.
     seed, batched, device, memory_limit, callback, progress
@@ -79,8 +77,8 @@ def dcpd(
     Returns
     -------
     CPResult
-        The best sweep's model. Its status is `STALLED` if 50 sweeps bring no new best, or if
-        the sweeps come to rest where a sweep of ALS would still gain 0.1%.
+        The best sweep's model. Its status is `STALLED`, with a `ConvergenceWarning`, if 50
+        sweeps bring no new best or come to rest where a sweep of ALS would still gain 0.1%.
 
     Examples
     --------
@@ -102,11 +100,8 @@ def dcpd(
 
     with job.running(MAX_ITERATIONS, slices=slices) as operand:
         start = zero_model(operand, job.rank) if cold else _start(job)
-        fit, stop = _fitted(job, recorder or deflation, start), _stop(job)
-        if cold and not recorder:
-            warm = _deflation(job, rank1, cold=False)
-            fit = past_ties(fit, warm, operand, stop, job.monitor, job.rng)
-        fit = marked_if_stalled(fit, operand, stop.tol)
+        fit = _fitted(job, recorder or deflation, start)
+        fit = marked_if_stalled(fit, operand, job.tol or 0, job.rng)
         return job.result(fit, diagnostics=_diagnostics(job, recorder) if recorder else None)
 
 
@@ -209,12 +204,9 @@ def cg(
         return job.result(_fitted(job, ConjugateGradient(), start))
 
 
-def _stop(job: Job) -> Stop:
-    return Stop(TOLERANCE if job.tol is None else job.tol)
-
-
 def _fitted(job: Job, solver: Solver[Any], start: Factors) -> Fit:
-    return iterate(solver, job.operand, start, _stop(job), job.monitor)
+    stop = Stop(TOLERANCE if job.tol is None else job.tol)
+    return iterate(solver, job.operand, start, stop, job.monitor)
 
 
 def _start(job: Job) -> Factors:

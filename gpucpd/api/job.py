@@ -27,12 +27,19 @@ from gpucpd.model.status import ConvergenceWarning
 from gpucpd.operands.operand import Operand
 from gpucpd.operands.storage import Storage
 from gpucpd.operands.survey import survey
-from gpucpd.solvers.fit import MAX_ITER, STATUSES, Fit
+from gpucpd.solvers.fit import MAX_ITER, STALLED, STATUSES, Fit
 from gpucpd.solvers.monitor import Monitor, Observer
 from gpucpd.solvers.normal_equations import cells_per_start
 
 # From a warning in `Job.result`, past the entry function, to its caller.
 _CALLER = 3
+
+_COMPLAINTS = {
+    MAX_ITER: "{name} did not converge within {budget} iterations{which}; "
+    "raise max_iter, or pass the result back as init",
+    STALLED: "{name} stalled short of a least-squares optimum{which}; "
+    "use cpd, or pass the result to it as init",
+}
 
 
 class Options(NamedTuple):
@@ -141,18 +148,13 @@ class Job:
 
     def result(self, fit: Fit, **record: Any) -> CPResult:
         """The result to return, with the warnings that it deserves."""
-        result = self.wrap(fit, **record)
-        unfinished = (fit.status[:, 0] == MAX_ITER) & (self.tol != 0)
-        if unfinished.any():
-            which = (
-                f" for {unfinished.sum()} of {self.tensor.members} tensors" * self.tensor.batched
-            )
-            warnings.warn(
-                f"{self.name} did not converge within {self.monitor.budget} iterations{which}; "
-                "raise max_iter, or pass the result back as init",
-                ConvergenceWarning,
-                stacklevel=_CALLER,
-            )
+        result, status = self.wrap(fit, **record), fit.status[:, 0]
+        for code, complaint in _COMPLAINTS.items():
+            if self.tol != 0 and (count := np.count_nonzero(status == code)):
+                which = f" for {count} of {self.tensor.members} tensors" * self.tensor.batched
+                message = complaint.format(name=self.name, budget=self.monitor.budget, which=which)
+                warnings.warn(message, ConvergenceWarning, stacklevel=_CALLER)
+        unfinished = (status == MAX_ITER) & (self.tol != 0)
         warn_if_degenerate(fit.factors, unfinished, stacklevel=_CALLER + 1)
         return result
 

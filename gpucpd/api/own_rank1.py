@@ -49,7 +49,8 @@ def _as_dense(answer: Any, given: Array) -> Array:
             answer = dense(model if weights is None else absorb(place.put(weights), model))
         except (TypeError, ValueError, AttributeError, IndexError) as error:
             raise TypeError(
-                "the rank1 function must return a dense array or a pair (weights, factors)"
+                "the rank1 function must return a dense array or a pair (weights, factors) "
+                "whose factors are matrices of one column"
             ) from error
     if tuple(answer.shape) != tuple(given.shape):
         raise ValueError(

@@ -77,9 +77,9 @@ def dominant_pair(
     shorter = min(rows, columns)
     explicit = shorter <= EIGH_SIZE or _worth_squaring(matrix, shorter, steps)
     if explicit and rows <= columns:
-        u = dominant_eigenvector(matrix @ adjoint(matrix), start)
+        u = _generic_dominant(matrix @ adjoint(matrix), start)
     elif explicit:
-        u = unit(times(matrix, dominant_eigenvector(adjoint(matrix) @ matrix)))
+        u = unit(times(matrix, _generic_dominant(adjoint(matrix) @ matrix)))
     else:
 
         def gram_times(v: Array) -> Array:
@@ -88,6 +88,19 @@ def dominant_pair(
         origin = zeros(matrix.shape[:-1], matrix)
         u = lanczos(Hermitian(gram_times, origin, shorter), start, steps)
     return u, (conj(u)[..., None, :] @ matrix)[..., 0, :]
+
+
+def _generic_dominant(gram: Array, start: Array | None = None) -> Array:
+    """A dominant eigenvector that mixes any tied ones, as Lanczos does by itself.
+
+    Among ties `eigh` picks a basis vector, which leaves a sparse tensor's fit on a saddle.
+    """
+    if gram.shape[-1] > EIGH_SIZE:
+        return dominant_eigenvector(gram, start)
+    xp, (values, vectors) = namespace(gram), eigh(gram)
+    tied = values[..., -1:] - values <= 4 * epsilon(gram) * xp.abs(values)
+    shares = xp.arange(1, gram.shape[-1] + 1, dtype=values.dtype, device=device_of(gram))
+    return unit(times(vectors, shares * xp.astype(tied, gram.dtype)))
 
 
 def _worth_squaring(matrix: Array, size: int, steps: int | None) -> bool:

@@ -34,7 +34,8 @@ def warn_if_degenerate(factors: Factors, unfinished: Host, stacklevel: int) -> N
     which = f" in {degenerate.sum()} of {len(degenerate)} tensors" * (len(degenerate) > 1)
     warnings.warn(
         f"the fit is degenerate{which}: components diverge and cancel one another, so they cannot "
-        "be read one by one, and a best fit of this rank may not exist; try a lower rank or nonneg",
+        "be read one by one, and a best fit of this rank may not exist; try a lower rank, nonneg "
+        "or more starts",
         DegeneracyWarning,
         stacklevel=stacklevel,
     )

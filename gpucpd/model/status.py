@@ -32,7 +32,7 @@ class Status(enum.StrEnum):
 
 
 class ConvergenceWarning(UserWarning):
-    """The iterations ran out before the error settled."""
+    """The iterations ran out before the error settled, or the method stalled."""
 
 
 class DegeneracyWarning(UserWarning):

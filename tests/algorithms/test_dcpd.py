@@ -1,5 +1,7 @@
 """DCPD against its transcription, sweep by sweep, and the paper's convergence analysis."""
 
+import itertools
+
 import numpy as np
 import pytest
 from numpy.linalg import norm
@@ -193,7 +195,8 @@ def test_diagnostics_hold_nan_once_a_member_has_ended():
 
 def test_resting_short_of_an_optimum_is_reported_as_stalled(backend):
     tensor = normal((4, 4, 4), 0)
-    result = gpucpd.dcpd(backend.put(tensor), 2, rank1="thosvd")
+    with pytest.warns(gpucpd.ConvergenceWarning, match="stalled"):
+        result = gpucpd.dcpd(backend.put(tensor), 2, rank1="thosvd")
     assert result.status is gpucpd.Status.STALLED
     assert not result.converged
     assert (
@@ -207,21 +210,33 @@ def test_wandering_without_a_new_best_is_reported_as_stalled():
     def erratic(y):
         return oracles.projection(y, low_rank(y.shape, 1, rng))
 
-    result = gpucpd.dcpd(normal((3, 3, 3)), 1, rank1=erratic)
+    with pytest.warns(gpucpd.ConvergenceWarning, match="stalled"):
+        result = gpucpd.dcpd(normal((3, 3, 3)), 1, rank1=erratic)
     assert result.status is gpucpd.Status.STALLED
     assert result.n_iter == np.argmin(result.history) + 51
 
 
-@pytest.mark.filterwarnings("ignore::gpucpd.ConvergenceWarning", "ignore::gpucpd.DegeneracyWarning")
-@pytest.mark.parametrize("rank1", ["seroap", "thosvd", "ce", "als"])
-def test_a_first_deflation_at_rest_is_left_only_if_it_is_a_saddle(backend, rank1):
-    saddle, optimum = np.zeros((2, 3, 3, 3))
-    saddle[0, 0, 1] = saddle[0, 1, 0] = saddle[1, 0, 0] = 1
-    optimum[0, 0, 0], optimum[1, 1, 1], optimum[2, 2, 2] = 3, 2, 1
-    stack = backend.put(np.array([saddle, optimum, low_rank((3, 3, 3), 1)]))
-    result = gpucpd.dcpd(stack, 2, rank1=rank1, max_iter=30, batched=True)
-    assert result.history[1, 0] > 0.57
-    assert result.rel_error[0] < 0.3
-    assert result.rel_error[1:] == pytest.approx([14**-0.5, 0], abs=1e-12)
-    assert result.history.min(axis=0) == pytest.approx(result.rel_error)
-    assert [status.value for status in result.member_status] == ["max_iter", *["converged"] * 2]
+def symmetric(*index):
+    tensor = np.zeros((max(index) + 1,) * 3)
+    for permuted in itertools.permutations(index):
+        tensor[permuted] = 1
+    return tensor
+
+
+SADDLES = pytest.mark.parametrize(("index", "rank"), [((0, 0, 1), 2), ((0, 1, 2), 4)])
+
+
+@pytest.mark.filterwarnings("ignore::gpucpd.DegeneracyWarning")
+@pytest.mark.parametrize("rank1", ["seroap", "ce", "als"])
+@SADDLES
+def test_tied_singular_values_do_not_hold_deflation_on_a_saddle(backend, index, rank, rank1):
+    """Taking whole cells, as basis vectors would, leaves 0.577 in both."""
+    result = gpucpd.dcpd(backend.put(symmetric(*index)), rank, rank1=rank1, tol=0, max_iter=20)
+    assert result.rel_error < 0.45
+
+
+@SADDLES
+def test_a_deflation_that_finds_nothing_says_so(index, rank):
+    with pytest.warns(gpucpd.ConvergenceWarning, match="stalled"):
+        result = gpucpd.dcpd(symmetric(*index), rank, rank1="thosvd")
+    assert (result.rel_error, result.status) == (pytest.approx(1), gpucpd.Status.STALLED)

@@ -54,6 +54,7 @@ def test_running_out_of_iterations_is_reported(backend, fit):
     assert caught.pop(gpucpd.ConvergenceWarning).filename.endswith("entries.py")
 
 
+@pytest.mark.filterwarnings("ignore:dcpd stalled")
 @each_entry("tol")
 def test_a_looser_tolerance_stops_sooner(fit):
     loose, tight = (fit(X, 3, init="random", tol=tol) for tol in (0.5, 1e-6))
