@@ -1,5 +1,6 @@
 """Looking for the best of the local minima: fused starts, and exchanges by deflation."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,10 +10,11 @@ import numpy as np
 
 from gpucpd.backend.arrays import epsilon
 from gpucpd.backend.transfer import Host, to_host
-from gpucpd.model.algebra import Factors, overlaps, unique_energy
+from gpucpd.model.algebra import Factors, unique_energy
 from gpucpd.operands.masked import Masked
+from gpucpd.operands.operand import Operand
 from gpucpd.solvers import gaps, starts
-from gpucpd.solvers.fit import CONVERGED, Fit
+from gpucpd.solvers.fit import CONVERGED, Fit, choose
 from gpucpd.solvers.gauss_newton import FAR, NEAR
 from gpucpd.solvers.judge import Stop
 from gpucpd.solvers.loop import iterate
@@ -38,6 +40,17 @@ class _Effort(NamedTuple):
     """The fruitless rounds in a row that end the search."""
     gain: float = 3e-4
     """A round is fruitless unless it lowers the error by this share."""
+
+
+def least_energy(factors: Factors) -> Host:
+    """What each member's model would lose without its least needed component."""
+    return np.asarray(to_host(unique_energy(factors)).min(axis=(1, 2)))
+
+
+def is_near_noise(energy: Host, fit: Fit, operand: Operand) -> Host:
+    """Whether an energy is not far above that of the best rank-1 fit to the residual's noise."""
+    variance = fit.error[:, 0] ** 2 / operand.cells
+    return np.asarray(energy < 8 * variance * sum(map(math.sqrt, operand.shape)) ** 2)
 
 
 @dataclass(frozen=True)
@@ -83,12 +96,14 @@ class Search:
             # An exchange can pay only if the residual rivals the least needed component. The
             # whole residual is known for free, and its rank-1 approximation takes passes.
             unproven = self._is_unproven(best)
-            least = to_host(unique_energy(best.factors)).min(axis=(1, 2))
+            least = least_energy(best.factors)
             doubtful &= unproven | (2 * best.error[:, 0] ** 2 > least * problem.observed_share)
             if not doubtful.any():
                 break
-            newcomer = starts.missing_component(problem.completed(best.factors), best.factors)
-            doubtful &= unproven | (8 * to_host(overlaps(newcomer)).real[:, 0, 0, 0] > least)
+            # After a fruitless round the same faint component would only be found again.
+            faint = doubtful & is_near_noise(least, best, problem.operand) & (failures == 0)
+            newcomer = self._newcomer(best.factors, faint)
+            doubtful &= unproven | (8 * least_energy(newcomer) > least)
             if not doubtful.any():
                 break
             exchanged = starts.exchanged(best.factors, newcomer)
@@ -100,6 +115,16 @@ class Search:
             failures = np.where(improved, 0, failures + 1 + confirmed)
             best = fit.best().or_better(best)
         return best
+
+    def _newcomer(self, factors: Factors, faint: Host) -> Factors:
+        """The residual's rank-1 approximation, sought harder for the members with a faint one."""
+        complete = self.problem.completed(factors)
+        plain = starts.missing_component(complete, factors)
+        if complete.lost is not None or not faint.any():  # a core has kept little of it
+            return plain
+        sought = starts.faint_component(complete, factors)
+        stronger = faint & (least_energy(sought) > least_energy(plain))
+        return choose(stronger[:, None], sought, plain)
 
     def _round(
         self, factors: Factors, damping: float, iterations: int = ROUND_ITERATIONS, **among: Any

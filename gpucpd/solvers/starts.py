@@ -18,6 +18,9 @@ from gpucpd.operands.operand import Operand
 from gpucpd.operands.residual import Residual
 from gpucpd.rank1.power import power_step
 from gpucpd.rank1.seroap import seroap
+from gpucpd.rank1.thosvd import thosvd
+
+_AMPLIFYING_STEPS = 12
 
 
 def random_starts(operand: Operand, rank: int, count: int, rng: np.random.Generator) -> Factors:
@@ -32,6 +35,18 @@ def missing_component(operand: Operand, factors: Factors) -> Factors:
     """A rank-1 approximation of what a model leaves unexplained."""
     residual = Residual(operand, factors)
     return power_step(residual, seroap(residual))
+
+
+def faint_component(operand: Operand, factors: Factors) -> Factors:
+    """The same for a component hardly above the noise, which no one mode shows clearly.
+
+    THOSVD gathers a trace of it from every mode, and power steps amplify that.
+    """
+    residual = Residual(operand, factors)
+    model = thosvd(residual)
+    for _ in range(_AMPLIFYING_STEPS):
+        model = power_step(residual, model)
+    return model
 
 
 def exchanged(factors: Factors, newcomer: Factors) -> Factors:

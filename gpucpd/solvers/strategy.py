@@ -1,6 +1,5 @@
 """The default strategy: compress, start by deflation, search with Gauss-Newton, polish."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ import numpy as np
 from gpucpd.backend.arrays import namespace
 from gpucpd.backend.sampling import fork
 from gpucpd.backend.transfer import Host, to_host
-from gpucpd.model.algebra import Factors, unique_energy
+from gpucpd.model.algebra import Factors
 from gpucpd.operands.masked import Masked
 from gpucpd.operands.operand import Operand
 from gpucpd.solvers import gaps, starts
@@ -22,7 +21,7 @@ from gpucpd.solvers.judge import Stop
 from gpucpd.solvers.loop import Solver, iterate
 from gpucpd.solvers.monitor import Monitor
 from gpucpd.solvers.problem import Problem
-from gpucpd.solvers.search import ROUND_ITERATIONS, Search
+from gpucpd.solvers.search import ROUND_ITERATIONS, Search, is_near_noise, least_energy
 from gpucpd.solvers.subspace import CORE_STEPS, SubspaceNewton
 from gpucpd.solvers.whitening import deflation_start
 
@@ -170,9 +169,7 @@ class Strategy:
 
     def _has_weak_component(self, fit: Fit) -> Host:
         """A component hardly above the noise may stand in for one that the sketch lost."""
-        variance = fit.error[:, 0] ** 2 / self.operand.cells
-        noise = variance * sum(map(math.sqrt, self.operand.shape)) ** 2
-        return np.asarray(to_host(unique_energy(fit.factors)).min(axis=(1, 2)) < 8 * noise)
+        return is_near_noise(least_energy(fit.factors), fit, self.operand)
 
     def _recover(self, fit: Fit, doubtful: Host) -> Fit:
         """Search the tensor itself for what compression may have lost."""

@@ -8,7 +8,7 @@ from numpy.linalg import norm
 
 import gpucpd
 from tests import oracles
-from tests.support import low_rank, normal
+from tests.support import low_rank, normal, reconstruct
 
 
 def kolda_mayo():
@@ -126,3 +126,22 @@ def test_single_precision_resolves_nearly_collinear_components(seed):
     tensor = np.einsum("ir,jr,kr->ijk", *factors)
     tensor += 1e-4 * tensor.std() * rng.normal(size=tensor.shape)
     assert gpucpd.cpd(tensor.astype(np.float32), 4).rel_error < 1.1e-4
+
+
+@pytest.mark.parametrize(("shape", "weight"), [((70, 60, 80), 0.013), ((24,) * 4, 0.015)], ids=str)
+def test_compression_loses_no_weak_component_that_the_full_tensor_shows(shape, weight):
+    """The weights are at the edge of what ALS from the HOSVD can tell from the noise."""
+    shown, found = np.array([finds_weak_component(shape, weight, seed) for seed in range(6)]).T
+    assert shown.sum() >= 3
+    assert found[shown].all()
+
+
+def finds_weak_component(shape, weight, seed):
+    rng = np.random.default_rng(seed)
+    factors = [np.linalg.qr(rng.standard_normal((size, 4)))[0] for size in shape]
+    noise = rng.standard_normal(shape)
+    tensor = reconstruct(np.array([0.8, 0.48, 0.36, weight]), factors) + 0.3 * noise / norm(noise)
+    unfoldings = (oracles.unfold(tensor, mode) for mode in range(len(shape)))
+    hosvd = [np.linalg.eigh(matrix @ matrix.T)[1][:, -4:] for matrix in unfoldings]
+    fits = gpucpd.als(tensor, 4, init=(None, hosvd), tol=0, max_iter=60), gpucpd.cpd(tensor, 4)
+    return [gpucpd.match_score(fit, (None, [f[:, 3:] for f in factors])) > 0.6 for fit in fits]
