@@ -27,6 +27,7 @@ from gpucpd.solvers.problem import Problem
 from gpucpd.solvers.strategy import Strategy
 
 MOST_RANKS = 1000
+_MOST_STARTS = 1000
 
 # Enough to compare ranks. Fits above the right one would crawl on for long, to no purpose.
 _TOLERANCE = 1e-5
@@ -84,7 +85,7 @@ def scan_ranks(
     ranks : iterable of int
         Best consecutive, and reaching beyond the rank expected.
     n_starts : int
-        Independent fits at each rank, at least 2. Each costs about one call of `cpd`.
+        Independent fits at each rank, from 2 to 1000. Each costs about one call of `cpd`.
     mask, nonneg, seed, device, memory_limit, progress
         As in `cpd`.
 
@@ -108,6 +109,8 @@ def scan_ranks(
     ranks = _checked_ranks(ranks)
     if (n_starts := checks.count(n_starts, "n_starts")) < 2:
         raise ValueError("n_starts must be at least 2, or there are no starts to compare")
+    if n_starts > _MOST_STARTS:
+        raise ValueError(f"n_starts is too large: a scan takes at most {_MOST_STARTS}")
     cells = read_tensor(tensor, mask)
     options = Options(seed=seed, device=device, memory_limit=memory_limit)
     job = Job("scan_ranks", cells, ranks[-1], options, nonneg)

@@ -1,4 +1,4 @@
-"""What is computed on one block of a complete tensor. Sums over blocks give the whole.
+"""What is computed on one block of a tensor. Sums over blocks give the whole.
 
 Modes are numbered in storage order. Each kernel takes one array of rows, or None, for each mode.
 """

@@ -96,7 +96,7 @@ def _spare_rows(count: int, values: Array, run: int, rest: int) -> int:
 
 @lru_cache(maxsize=1024)
 def best_run(sizes: tuple[int, ...], modes: tuple[int, ...], columns: int) -> tuple[int, int]:
-    """The adjacent modes, among `modes`, to contract in one GEMM with the least memory."""
+    """The adjacent modes, among `modes`, to contract in one GEMM at the least cost."""
     # Making a Khatri-Rao product costs more than using a result of its size, except for a vector.
     making = 2 if columns > 1 else 1
 
@@ -159,3 +159,9 @@ def unfold(values: Array, modes: Sequence[int]) -> Array:
     arranged = xp.permute_dims(values, (0, *(mode + 1 for mode in modes), *rest))
     columns = math.prod(values.shape[axis] for axis in rest)
     return xp.reshape(arranged, (values.shape[0], -1, columns))
+
+
+def fold(matrices: Array, mode: int, shape: Sequence[int]) -> Array:
+    """Undo the unfolding of a stack of this shape, whose `mode` may have changed its length."""
+    xp, rest = namespace(matrices), [size for n, size in enumerate(shape[1:]) if n != mode]
+    return xp.moveaxis(xp.reshape(matrices, (*matrices.shape[:2], *rest)), 1, 1 + mode)

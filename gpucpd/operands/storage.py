@@ -53,7 +53,7 @@ class Storage:
         """The bytes of one share of the limit, given those that the solver needs."""
         if not self.place.is_gpu and solver > usable_memory():
             raise ValueError(
-                f"this fit needs about {format_bytes(solver)} of working memory and the machine "
+                f"this fit needs {format_bytes(solver)} of working memory and the machine "
                 f"has {format_bytes(usable_memory())}; lower the rank or the number of starts"
             )
         chunks = BLOCKS_IN_FLIGHT * self._chunk_bytes()

@@ -19,7 +19,7 @@ from gpucpd.operands.blocks import Block, Kernel, Term, Tile, add_up, least_exte
 from gpucpd.operands.conversion import Arrangement, Conversion, unmasked
 from gpucpd.operands.dense import Dense, block_cells
 from gpucpd.operands.mapped import Mapping
-from gpucpd.operands.source import Source
+from gpucpd.operands.source import ELEMENTWISE, Source
 
 # Larger blocks gain nothing, and delay the overlap of reading with computing.
 _LARGEST_READ = 2**26
@@ -86,7 +86,7 @@ class Streamed(Source):
         observed = (
             xp.empty(self.shape, dtype=xp.bool, device=device) if self.conversion.gaps else None
         )
-        for block in self._blocks(self.block_cells):
+        for block in self._blocks(block_cells(self.workspace, ELEMENTWISE, self.like)):
             values[block.tile] = block.values
             if observed is not None:
                 observed[block.tile] = block.observed

@@ -133,13 +133,7 @@ def _truncate(values: Array, mode: int, start: Array) -> tuple[Array, Array]:
     """The leading subspace of one mode of a small array, and the array's coordinates in it."""
     matrix = products.unfold(values, [mode])
     basis = leading_subspace(matrix, start, steps=2)
-    return basis, fold(adjoint(basis) @ matrix, mode, values.shape)
-
-
-def fold(matrices: Array, mode: int, shape: Sequence[int]) -> Array:
-    """Undo the unfolding of a stack of this shape, whose `mode` may have changed its length."""
-    xp, rest = namespace(matrices), [size for n, size in enumerate(shape[1:]) if n != mode]
-    return xp.moveaxis(xp.reshape(matrices, (*matrices.shape[:2], *rest)), 1, 1 + mode)
+    return basis, products.fold(adjoint(basis) @ matrix, mode, values.shape)
 
 
 def _core_operand(operand: Operand, core: Array, bases: Mapping[int, Array]) -> Operand:

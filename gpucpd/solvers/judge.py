@@ -11,7 +11,7 @@ from gpucpd.operands.operand import Operand
 from gpucpd.solvers.fit import CONVERGED, MAX_ITER, STALLED
 
 # Up to this size a residual costs next to nothing, and single precision needs its digits.
-_SMALL_CELLS = 2**18
+_ALWAYS_DIRECT_CELLS = 2**18
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Judge:
         self.running = np.full(shape, True if active is None else active[:, None])
         self.status = np.full(shape, MAX_ITER)
         self.iteration, self.best_at = 0, np.zeros(shape, int)
-        self.direct = not is_double(operand.like) and operand.cells <= _SMALL_CELLS
+        self.direct = not is_double(operand.like) and operand.cells <= _ALWAYS_DIRECT_CELLS
         self.needs_direct(self.error[self.running])
 
     def needs_direct(self, errors: Host) -> bool:

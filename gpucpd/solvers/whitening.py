@@ -10,9 +10,8 @@ from gpucpd.linalg.small import eigh
 from gpucpd.model.algebra import Factors
 from gpucpd.operands.dense import as_operand
 from gpucpd.operands.operand import Operand
-from gpucpd.operands.products import unfold
+from gpucpd.operands.products import fold, unfold
 from gpucpd.solvers.als import swept
-from gpucpd.solvers.compression import fold
 from gpucpd.solvers.dcpd import DeflationState, by_seroap, deflate, zero_model
 
 # Whitening one mode disturbs the others, so it is done twice over.

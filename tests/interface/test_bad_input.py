@@ -178,7 +178,7 @@ def test_a_rank1_function_that_returns_something_else(function, cause):
 ABSURD = """
 import resource
 resource.setrlimit(resource.RLIMIT_AS, (2**31, 2**31))
-import numpy as np, pytest
+import gpucpd, numpy as np, pytest
 from tests.interface.entries import ENTRIES
 
 cube = np.ones((3, 4, 5))
@@ -194,6 +194,9 @@ for fit in ENTRIES:
     if "n_starts" in fit.options:
         with pytest.raises(ValueError, match="starts"):
             fit(cube, 1, n_starts=10**9)
+for ranks, starts in ((range(1, 10**9), 4), ([10**9], 4), ([1], 10**9)):
+    with pytest.raises(ValueError, match="rank|starts"):
+        gpucpd.scan_ranks(cube, ranks, n_starts=starts)
 """
 
 

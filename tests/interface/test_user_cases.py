@@ -7,8 +7,7 @@ import pytest
 from numpy.linalg import norm
 
 import gpucpd
-from tests.interface import entries
-from tests.interface.entries import each_entry, ignore_degeneracy
+from tests.interface.entries import DECOMPOSITIONS, each_entry, ignore_degeneracy
 from tests.support import (
     assert_close,
     assert_normal_form,
@@ -46,14 +45,17 @@ def test_no_square_matrix_is_made_for_a_long_mode(fit):
 
 
 @ignore_degeneracy
-@pytest.mark.parametrize(
-    ("fit", "options"),
-    [(gpucpd.cpd, {"nonneg": True}), (gpucpd.als, {}), (gpucpd.cg, {})],
-)
-def test_no_khatri_rao_product_larger_than_the_data(fit, options):
+@pytest.mark.parametrize("fit", [gpucpd.cpd, gpucpd.als, gpucpd.cg, gpucpd.dcpd])
+def test_no_khatri_rao_product_larger_than_the_data(fit):
     tensor = low_rank((4, 600, 600), 20, dtype=np.float32, uniform=True)
-    budget = {"tol": 0, "max_iter": 4 if fit is gpucpd.cpd else 1}
-    assert with_peak_bytes(lambda: fit(tensor, 20, **budget, **options))[1] < tensor.nbytes
+    options = {"nonneg": True} if fit is gpucpd.cpd else {"tol": 0, "max_iter": 1}
+    assert with_peak_bytes(lambda: fit(tensor, 20, **options))[1] < tensor.nbytes
+
+
+@pytest.mark.parametrize("form", [lambda t: t[:, :, 1:], lambda t: t.astype(np.int16)])
+def test_a_tensor_that_must_be_converted_is_copied_once(form):
+    tensor = form(100 * low_rank((130, 130, 131), 2))
+    assert with_peak_bytes(lambda: gpucpd.cpd(tensor, 2))[1] < 1.3 * 8 * tensor.size
 
 
 @ignore_degeneracy
@@ -208,16 +210,17 @@ def test_slow_convergence_is_never_silent(fit):
         warnings.simplefilter("always", gpucpd.ConvergenceWarning)
         result = fit(tensor, 3, max_iter=30)
     assert true_error(tensor, result) < 1e-8 or not result.converged
-    assert len(caught) == (result.status is gpucpd.Status.MAX_ITER)
+    assert len(caught) == (not result.converged)
 
 
 @pytest.mark.filterwarnings("ignore::gpucpd.ConvergenceWarning")
-@each_entry("rank")
-def test_a_tensor_without_a_best_approximation_warns(fit):
+@pytest.mark.parametrize("name", [name for name in DECOMPOSITIONS if name != "dcpd-thosvd"])
+def test_a_tensor_without_a_best_approximation_warns(name):
+    """This tensor's THOSVD is zero, so deflation by it stalls and has nothing to diverge."""
     tensor = np.zeros((2, 2, 2))
     tensor[0, 0, 1] = tensor[0, 1, 0] = tensor[1, 0, 0] = 1
     with pytest.warns(gpucpd.DegeneracyWarning, match="diverge and cancel") as caught:
-        result = fit(tensor, 2)
-    assert {warning.filename for warning in caught} == {entries.__file__}
+        result = DECOMPOSITIONS[name](tensor, 2)
+    assert {warning.filename for warning in caught} == {__file__}
     assert_normal_form(result)
     assert result.rel_error == pytest.approx(true_error(tensor, result), abs=1e-9)
