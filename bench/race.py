@@ -3,8 +3,8 @@
 - Our time is one whole call, after a warm-up on a miniature. A miss on any seed misses the row.
 - A peer's time on a seed is that of its fastest configuration there; see ``bench.referee``.
 - On the first seed every configuration runs, for 5 seconds at most and no longer than the best so
-  far. That ranks them, by the error they had when the winner finished. On later seeds the leading
-  two always run, and the others follow until the seed has taken a few seconds.
+  far. That ranks them: finishers by time, then the rest by their error when the winner finished.
+  On later seeds the leading two always run, and the others follow for a few seconds more.
 - Those runs are capped at a multiple of our time, but at between 3 and 12 seconds unless more is
   needed to decide the row. A capped run counts as "more than" its cap.
 - Figures are medians over seeds. Once most seeds have a finisher, a slower run could not move the
@@ -50,7 +50,12 @@ class Heat:
 
     def ranking(self) -> list[str]:
         finish, _ = self.peer_bounds()
-        return sorted(self.peers, key=lambda label: self.peers[label].least_error(finish))
+
+        def standing(label: str) -> tuple[float, float]:
+            run = self.peers[label]
+            return run.seconds if run.reached else math.inf, run.least_error(finish)
+
+        return sorted(self.peers, key=standing)
 
 
 @dataclass

@@ -147,3 +147,13 @@ def test_stopping_the_last_seed_early_changes_no_median(earlier, last):
     full, cut = Race([*before, heat(last)]), Race([*before, heat(last, cap)])
     assert cap == min(max(earlier), 40)
     assert (cut.peer_seconds, cut.peer_was_capped) == (full.peer_seconds, full.peer_was_capped)
+
+
+def test_a_close_second_outranks_those_that_never_finish():
+    runs = {
+        "far": Run(3.0, False, trace=[(1.0, 0.9)]),
+        "second": Run(3.1, True, trace=[(3.1, 0.1)]),
+        "near": Run(3.0, False, trace=[(1.0, 0.2)]),
+        "first": Run(3.0, True, trace=[(3.0, 0.1)]),
+    }
+    assert Heat(0, 0.1, Run(), 5, runs).ranking() == ["first", "second", "near", "far"]
