@@ -8,10 +8,10 @@ import numpy as np
 _KERNEL_ROWS = 4
 
 
-def quickest_rows(count: int) -> int:
-    """`count`, or the few more rows with which a product takes less time."""
+def rows_to_fill_kernel(count: int) -> int:
+    """How many rows of zeros, if any, make a product with `count` rows take less time."""
     spare = -count % _KERNEL_ROWS
-    return count + spare if count > _KERNEL_ROWS and spare <= _most_spare_rows() else count
+    return spare if count > _KERNEL_ROWS and spare <= _most_spare_rows() else 0
 
 
 @cache

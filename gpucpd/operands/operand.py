@@ -11,7 +11,7 @@ from gpucpd.backend.transfer import Host, take_members
 from gpucpd.linalg.lanczos import EIGH_SIZE, Hermitian
 from gpucpd.model.algebra import Factors, column_count, gram, hadamard, hadamard_except
 from gpucpd.operands import kernels
-from gpucpd.operands.products import Partial, best_run, row_count
+from gpucpd.operands.products import Partial, best_run
 from gpucpd.operands.source import ELEMENTWISE, NO_TEMPORARIES, Source
 
 # Forming the Gram matrix of a longer mode costs more than the passes that it saves.
@@ -238,7 +238,7 @@ class Operand:
     def _growth(self, rows: Sequence[Array | None]) -> float:
         """The temporaries of `products.contract`, as a multiple of the block."""
         given = {axis: row for axis, row in enumerate(rows) if row is not None}
-        sizes, columns = self.source.shape[1:], row_count(given)
+        sizes, columns = self.source.shape[1:], column_count(next(iter(given.values())).mT)
         run = math.prod(sizes[slice(*best_run(sizes, tuple(given), columns))])
         return float(columns * max(1 / run, run / self.cells))
 

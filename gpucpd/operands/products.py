@@ -10,8 +10,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from gpucpd.backend.arrays import Array, conj, namespace, on_host, zeros
-from gpucpd.backend.blas import quickest_rows
-from gpucpd.model.algebra import kronecker_rows
+from gpucpd.backend.blas import rows_to_fill_kernel
+from gpucpd.model.algebra import column_count, kronecker_rows
 
 # Below this size, padding a thin matrix costs more than it saves.
 _LEAST_PADDED_CELLS = 2**20
@@ -91,7 +91,7 @@ def times_run(rows: Array, values: Array, first: int, stop: int) -> Array:
 def _spare_rows(count: int, values: Array, run: int, rest: int) -> int:
     """Rows of zeros that speed a large product up, and add next to nothing to its memory."""
     pays = run * rest >= _LEAST_PADDED_CELLS and 8 * count <= run <= 8 * rest and on_host(values)
-    return quickest_rows(count) - count if pays else 0
+    return rows_to_fill_kernel(count) if pays else 0
 
 
 @lru_cache(maxsize=1024)
@@ -109,15 +109,11 @@ def best_run(sizes: tuple[int, ...], modes: tuple[int, ...], columns: int) -> tu
     return min(runs, key=cost)
 
 
-def row_count(rows: Mapping[int, Array]) -> int:
-    """The components of all starts together."""
-    return math.prod(next(iter(rows.values())).shape[1:3])
-
-
 def contract(values: Array, rows: Mapping[int, Array]) -> Partial:
     """Contract some modes with rows `(members, starts, R, I_n)`: one GEMM, then small products."""
     xp, sizes = namespace(values), tuple(values.shape[1:])
-    first, stop = best_run(sizes, tuple(rows), row_count(rows))
+    columns = column_count(next(iter(rows.values())).mT)
+    first, stop = best_run(sizes, tuple(rows), columns)
     thin = kronecker_rows([rows[mode] for mode in range(first, stop)])
     members, starts, rank, run = thin.shape
     product = times_run(xp.reshape(thin, (members, starts * rank, run)), values, first, stop)
