@@ -10,7 +10,7 @@ import numpy as np
 
 from gpucpd.backend.sampling import fork
 
-Seed: TypeAlias = int | np.random.Generator | None
+Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 
 
 def count(value: Any, name: str) -> int:
@@ -45,9 +45,13 @@ def tolerance(value: Any) -> float | None:
 
 
 def generator(seed: Any) -> np.random.Generator:
+    if isinstance(seed, np.random.RandomState):
+        seed = int.from_bytes(seed.bytes(16))  # it advances, as a Generator does
     if seed is not None and not isinstance(seed, np.random.Generator):
         if isinstance(seed, bool) or not isinstance(seed, numbers.Integral):
-            raise TypeError(f"seed must be an integer, a numpy Generator or None, not {seed!r}")
+            raise TypeError(
+                f"seed must be an integer, a numpy Generator or RandomState, or None, not {seed!r}"
+            )
         if int(seed) < 0:
             raise ValueError(f"seed must not be negative, not {seed}")
     # Forked, or test data made with the same seed would be handed its own factors as the start.

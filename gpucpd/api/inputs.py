@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpucpd.api import checks
-from gpucpd.backend.arrays import Array, detached, is_array, is_dask
+from gpucpd.backend.arrays import Array, detached, is_array
+from gpucpd.backend.foreign import borrowed, home_of, type_name
+from gpucpd.backend.memory import format_bytes, usable_memory
 from gpucpd.backend.transfer import HOST, Host, Place, numpy_dtype, to_host
 from gpucpd.model.labels import LabelledTensor, Labels
 
@@ -23,6 +25,8 @@ class Tensor(NamedTuple):
     mask: Any
     labels: Labels | None
     batched: bool
+    home: Place = HOST
+    """Where results belong: with the caller's array, even if `data` only borrows its memory."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -33,15 +37,11 @@ class Tensor(NamedTuple):
     def members(self) -> int:
         return int(self.data.shape[0]) if self.batched else 1
 
-    @property
-    def home(self) -> Place:
-        """Where results belong."""
-        return Place.of(self.data) if is_array(self.data) and not is_dask(self.data) else HOST
-
 
 def read_tensor(tensor: Any, mask: Any = None, batched: bool = False) -> Tensor:
     batched = checks.flag(batched, "batched")
-    data, labels = _unwrapped(tensor, "the tensor")
+    given, labels = _unwrapped(tensor, "the tensor")
+    data = _readable(given, "the tensor")
     _check_cells(data, batched)
     if labels and batched:
         labels = Labels(labels.dims[1:], labels.coords[1:])
@@ -51,7 +51,7 @@ def read_tensor(tensor: Any, mask: Any = None, batched: bool = False) -> Tensor:
         if np.ma.is_masked(data):
             mask = ~data.mask if mask is None else ~data.mask & to_host(mask[...])
         data = data.data
-    return Tensor(data, mask, labels, batched)
+    return Tensor(data, mask, labels, batched, home_of(given) if is_array(given) else HOST)
 
 
 def _is(thing: object, module: str, name: str) -> bool:
@@ -65,20 +65,60 @@ def _unwrapped(thing: Any, role: str) -> tuple[Any, Labels | None]:
     if _is(thing, "xarray", "DataArray"):
         coords = (np.asarray(thing[dim]) if dim in thing.coords else None for dim in thing.dims)
         return thing.data, Labels(tuple(map(str, thing.dims)), tuple(coords))
+    if _is(thing, "pyttb", "tensor"):
+        return thing.data, None
+    if _is(thing, "pyttb", "sptensor"):
+        return _densified(thing, role), None
+    return thing, None
+
+
+def _densified(sparse: Any, role: str) -> Host:
+    """All the cells of a pyttb `sptensor`."""
+    shape = tuple(map(int, sparse.shape))
+    size, room = math.prod(shape) * sparse.vals.itemsize, usable_memory() // 2
+    if size > room:
+        raise ValueError(
+            f"{role} is sparse (pyttb.sptensor), and gpucpd fits dense tensors: with its zeros it "
+            f"would take {format_bytes(size)}, over half of this machine's memory"
+        )
+    cells = np.zeros(shape, sparse.vals.dtype)
+    if sparse.vals.size:
+        cells[tuple(sparse.subs.astype(np.intp).T)] = sparse.vals.ravel()
+    return cells
+
+
+def _readable(thing: Any, role: str) -> Any:
+    """An array that the solvers run on, or something that slices give arrays of."""
+    name = type_name(thing)
     if isinstance(thing, str | os.PathLike):
         raise TypeError(f"{role} must be a numeric array, not text; gpucpd.load reads a file")
-    if hasattr(thing, "tocoo") or getattr(thing, "is_sparse", False):
-        raise TypeError(f"{role} is sparse, and gpucpd fits dense tensors; make it dense first")
+    if _is_sparse(thing):
+        raise TypeError(
+            f"{role} is sparse ({name}), and gpucpd fits dense tensors; make it dense first"
+        )
     if isinstance(thing, np.matrix):
-        return np.asarray(thing), None
+        return np.asarray(thing)
     if is_array(thing):
-        return detached(thing), None
+        return borrowed(detached(thing), role)
     if isinstance(getattr(thing, "dtype", None), np.dtype) and hasattr(thing, "__getitem__"):
-        return thing, None
+        return thing
     try:
-        return np.asarray(thing), None
+        cells = np.asarray(thing)
     except ValueError as error:
-        raise ValueError(f"{role} is not a rectangular numeric array: {error}") from error
+        raise ValueError(
+            f"{role}, a {name}, is not a rectangular numeric array: {error}"
+        ) from error
+    except (TypeError, RuntimeError) as error:
+        raise TypeError(f"{role} is a {name}, which NumPy cannot read: {error}") from error
+    if cells.dtype == object and not cells.ndim:
+        raise TypeError(f"{role} must be a numeric array, not a {name}")
+    return cells
+
+
+def _is_sparse(thing: Any) -> bool:
+    """By the marks of SciPy and CuPy, of the package `sparse`, and of PyTorch."""
+    marked = hasattr(thing, "tocoo") or hasattr(thing, "todense")
+    return marked or str(getattr(thing, "layout", "")).startswith("torch.sparse")
 
 
 def _check_cells(data: Any, batched: bool) -> None:
@@ -106,7 +146,7 @@ def _aligned(mask: Any, tensor: Any) -> Any:
 
 
 def _checked_mask(mask: Any, data: Any) -> Any:
-    mask, _ = _unwrapped(mask, "the mask")
+    mask = _readable(_unwrapped(mask, "the mask")[0], "the mask")
     if tuple(mask.shape) != tuple(data.shape):
         raise ValueError(
             f"the mask has shape {tuple(mask.shape)} and the tensor {tuple(data.shape)}; give one "
@@ -119,7 +159,12 @@ def _checked_mask(mask: Any, data: Any) -> Any:
 
 
 def read_model(model: Any, role: str) -> tuple[Host | None, list[Host | None]]:
-    """The weights and factors of a CP model, ours or TensorLy's, on the host. Any may be None."""
+    """The weights and factors of a CP model, ours, TensorLy's or pyttb's, on the host.
+
+    Any may be None.
+    """
+    if _is(model, "pyttb", "ktensor"):
+        model = model.weights, model.factor_matrices
     try:
         weights, factors = model
         if not isinstance(factors, list | tuple):

@@ -1,14 +1,20 @@
 """All that is particular to CuPy: finding a GPU, its free memory, and feeding it from the host."""
 
 import math
+import os
 from collections.abc import Iterable, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import Any
 
+import array_api_compat as compat
 import numpy as np
 
 from gpucpd.backend.arrays import Array
 from gpucpd.backend.extras import install_command
 from gpucpd.backend.transfer import Host, Place
+
+# One thread copies more slowly than the bus uploads. Each is given this many bytes at least.
+_STAGING_THREADS, _LEAST_STAGED = min(os.cpu_count() or 1, 8), 2**20
 
 
 class NoGPUError(RuntimeError):
@@ -71,6 +77,17 @@ def free_memory(place: Place) -> int:
         return int(min(free, limit - pool.used_bytes()) if limit else free)
 
 
+def matrix_product(a: Array, b: Array) -> Array:
+    """`a @ b` in two dimensions, where alone CuPy obeys the process-wide `CUPY_TF32`."""
+    in_tf32 = compat.is_cupy_array(a) and a.dtype.char in "fF" and os.environ.get("CUPY_TF32")
+    if not in_tf32 or in_tf32 == "0":
+        return a @ b
+    # A stack is copied unless it is in C order, so `b`, the larger, is taken as it lies.
+    if b.flags.c_contiguous:
+        return (a[None, ...] @ b[None, ...])[0, ...]
+    return (b.T[None, ...] @ a.T[None, ...])[0, ...].T
+
+
 class _Slot:
     """A pinned host buffer, its twin on the device, and the events that guard each."""
 
@@ -94,6 +111,16 @@ def _views(buffer: Array, arrays: list[Host], starts: list[int]) -> list[Array]:
     ]
 
 
+def _stage(array: Host, pinned: Host, threads: Executor) -> None:
+    """Copy `array` in slabs, one for each thread: NumPy lets go of the interpreter to copy."""
+    count = min(_STAGING_THREADS, array.nbytes // _LEAST_STAGED)
+    if count < 2:
+        pinned[...] = array
+        return
+    axis = int(np.argmax(np.minimum(array.shape, count)))  # the slowest that is long enough
+    list(threads.map(np.copyto, *(np.array_split(a, count, axis) for a in (pinned, array))))
+
+
 def feed(blocks: Iterable[list[Host]]) -> Iterator[list[Array]]:
     """Upload lists of host arrays to the current GPU, each while the one before is in use.
 
@@ -102,6 +129,7 @@ def feed(blocks: Iterable[list[Host]]) -> Iterator[list[Array]]:
     cuda = _cupy().cuda
     computing, copying = cuda.get_current_stream(), cuda.Stream(non_blocking=True)
     slots: dict[int, _Slot] = {}
+    threads = ThreadPoolExecutor(_STAGING_THREADS)
     try:
         for turn, arrays in enumerate(blocks):
             starts = np.cumsum([0] + [256 * math.ceil(a.nbytes / 256) for a in arrays]).tolist()
@@ -111,7 +139,7 @@ def feed(blocks: Iterable[list[Host]]) -> Iterator[list[Array]]:
             if slot is None or slot.pinned.size < starts[-1]:
                 slot = slots[turn % 2] = _Slot(starts[-1])
             for staged, array in zip(_views(slot.pinned, arrays, starts), arrays, strict=True):
-                staged[...] = array
+                _stage(array, staged, threads)
             copying.wait_event(slot.consumed)
             slot.resident[: starts[-1]].set(slot.pinned[: starts[-1]], stream=copying)
             slot.uploaded.record(copying)
@@ -119,5 +147,6 @@ def feed(blocks: Iterable[list[Host]]) -> Iterator[list[Array]]:
             yield _views(slot.resident, arrays, starts)
             slot.consumed.record(computing)
     finally:
+        threads.shutdown()
         # The buffers go back to their pools, which know nothing of the copying stream.
         copying.synchronize()

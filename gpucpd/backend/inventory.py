@@ -1,17 +1,21 @@
 """What this machine offers: versions, the BLAS in use, and the devices that work."""
 
+import importlib
 import importlib.metadata
+import os
 import platform
 from typing import NamedTuple
 
 import numpy as np
 
 from gpucpd.backend import cuda
-from gpucpd.backend.transfer import HOST, Place
+from gpucpd.backend.devices import device_name
+from gpucpd.backend.foreign import home_of, working_place
+from gpucpd.backend.transfer import HOST, Place, to_host
 
 _PACKAGES = (
-    *("numpy", "scipy", "array-api-compat", "tqdm", "torch", "dask", "distributed"),
-    *("matplotlib", "h5py", "netCDF4", "zarr", "clarabel", "tensorly"),
+    *("numpy", "scipy", "array-api-compat", "tqdm", "torch", "jax", "dask", "distributed"),
+    *("matplotlib", "h5py", "netCDF4", "zarr", "clarabel", "tensorly", "pyttb"),
 )
 _CUPY_PACKAGES = ("cupy-cuda12x", "cupy-cuda13x", "cupy")
 
@@ -24,6 +28,10 @@ class Device(NamedTuple):
     remark: str
     broken: bool = False
     """Whether it is there and ought to work."""
+
+    @property
+    def library(self) -> str:
+        return "cupy" if self.name.startswith("cuda") else self.name.partition(":")[0]
 
 
 def versions() -> dict[str, str | None]:
@@ -52,8 +60,9 @@ def blas() -> str:
 
 
 def devices() -> list[Device]:
-    """NumPy first, then PyTorch on the CPU, then each GPU that CuPy sees."""
-    return [Device("numpy", HOST, f"CPU ({platform.machine()})"), _torch_cpu(), *_gpus()]
+    """NumPy first, then PyTorch and JAX on each of their devices, then each GPU that CuPy sees."""
+    numpy, torch = Device("numpy", HOST, f"CPU ({platform.machine()})"), _torch_cpu()
+    return [numpy, torch, *(_torch_accelerators() if torch.place else ()), *_jax(), *_gpus()]
 
 
 def _torch_cpu() -> Device:
@@ -62,6 +71,43 @@ def _torch_cpu() -> Device:
     except (ImportError, OSError) as error:
         return Device("torch", None, f"PyTorch does not import ({error})")
     return Device("torch", Place.of(torch.zeros(0)), "CPU")
+
+
+def _torch_accelerators() -> list[Device]:
+    import torch
+
+    names = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
+    return [_torch_on(name) for name in names + ["mps"] * torch.backends.mps.is_available()]
+
+
+def _torch_on(name: str) -> Device:
+    import torch
+
+    try:
+        place = Place.of(torch.ones(1, device=name) + 1)
+        remark = torch.cuda.get_device_name(place.device) if place.is_gpu else "Apple GPU"
+    except (RuntimeError, AssertionError) as error:  # the second from a build without CUDA
+        return Device(f"torch:{name}", None, str(error), broken=True)
+    return Device(f"torch:{name}", place, remark)
+
+
+def _jax() -> list[Device]:
+    # JAX would take three quarters of each GPU, and leave the other libraries' checks the rest.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    try:
+        jax = importlib.import_module("jax")
+        found = dict.fromkeys([jax.devices("cpu")[0], *jax.local_devices()])
+        homes = [home_of(jax.device_put(np.zeros(1, np.float32), device)) for device in found]
+    except (ImportError, OSError, RuntimeError) as error:
+        return [Device("jax", None, f"JAX does not start ({error})")]
+    return [
+        Device(
+            "jax" if home is homes[0] else f"jax:{home.device}",
+            home,
+            f"{home.device.device_kind}, fitted on {device_name(working_place(home))}",
+        )
+        for home in homes
+    ]
 
 
 def _gpus() -> list[Device]:
@@ -82,5 +128,5 @@ def _gpu(index: int) -> Device:
 
 def synchronize(place: Place) -> None:
     """Wait for the work that is queued at one of the places that `devices` gives."""
-    if place.is_gpu:
-        place.device.synchronize()
+    if not place.is_cpu:
+        to_host(place.xp.zeros(1, dtype=place.xp.float32, device=place.device))  # it queues last

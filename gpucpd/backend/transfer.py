@@ -1,5 +1,6 @@
 """Where arrays live, and every movement between the host and a device."""
 
+import sys
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ import array_api_compat as compat
 import numpy as np
 from numpy.typing import NDArray
 
+from gpucpd.backend import pytorch
 from gpucpd.backend.arrays import Array, DType, Namespace, device_of, is_array, namespace, on_host
 
 Host = NDArray[Any]
@@ -28,12 +30,24 @@ class Place(NamedTuple):
         return self.xp is np
 
     @property
+    def is_cpu(self) -> bool:
+        """Whether a call costs its arithmetic, where an accelerator's costs its launch."""
+        if self.is_torch:
+            return bool(self.device.type == "cpu")
+        return not self._is_cupy and getattr(self.device, "platform", "cpu") == "cpu"
+
+    @property
     def is_gpu(self) -> bool:
+        """Whether it is a CUDA device of CuPy or PyTorch."""
         return self._is_cupy or getattr(self.device, "type", None) == "cuda"
 
     @property
     def gpu_index(self) -> int:
         return int(self.device.id if self._is_cupy else self.device.index)
+
+    @property
+    def is_torch(self) -> bool:
+        return not self.is_host and bool(compat.is_torch_namespace(self.xp))
 
     @property
     def _is_cupy(self) -> bool:
@@ -42,6 +56,12 @@ class Place(NamedTuple):
     def dtype(self, dtype: np.dtype[Any]) -> DType:
         """This library's name for a NumPy type."""
         return dtype if self.is_host else getattr(self.xp, dtype.name)
+
+    def has(self, dtype: np.dtype[Any]) -> bool:
+        """Whether arrays here can have this floating type: Apple's MPS has no double precision."""
+        if self.is_host or self.is_gpu:
+            return True
+        return dtype.name in self.xp.__array_namespace_info__().dtypes(device=self.device)
 
     def put(self, x: Array) -> Array:
         """`x` in this place; an array that is here already is not copied."""
@@ -54,9 +74,13 @@ class Place(NamedTuple):
         return self.xp.asarray(np.require(host, requirements=["C", "W"]), device=self.device)
 
     def current(self) -> AbstractContextManager[Any]:
-        """A context in which new arrays land here: CuPy works on its current device only."""
-        if self._is_cupy:
+        """A context in which new arrays land here, and products keep their operands' precision."""
+        if self._is_cupy:  # it works on its current device only
             return type(self.device)(self.device.id)  # type: ignore[no-any-return]
+        if self.is_torch:
+            return pytorch.full_precision(self.device)
+        if compat.is_jax_namespace(self.xp):
+            return sys.modules["jax"].default_matmul_precision("highest")  # type: ignore[no-any-return]
         return nullcontext()
 
 
@@ -73,6 +97,8 @@ def to_host(x: Array) -> Host:
         if x.is_floating_point() and x.itemsize < 4 and x.dtype != namespace(x).float16:
             x = x.float()  # NumPy has no bfloat16
         return np.asarray(x.numpy(force=True))
+    if compat.is_jax_array(x) and x.dtype.isbuiltin != 1:
+        x = x.astype(np.float32)  # as above, and for other narrow types
     if compat.is_array_api_strict_namespace(namespace(x)):
         x = x.to_device(namespace(x).Device("CPU_DEVICE"))
     return np.asarray(x)

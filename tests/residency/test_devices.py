@@ -1,19 +1,31 @@
 """Choosing a GPU, and bringing a host tensor to it."""
 
 import sys
+import threading
 
 import numpy as np
 import pytest
 
 import gpucpd
-from gpucpd.backend import cuda
+from gpucpd.backend import cuda, estimate
 from gpucpd.backend.devices import choose_place, device_name
 from gpucpd.backend.transfer import HOST, Place
 from tests.residency.simulator.machine import Device, Event, Stream, Violation, machine
 from tests.support import low_rank, normal
 
-LARGE = 2**24
+LARGE = 2**29
 SWEEPS = {"rank": 2, "tol": 0, "max_iter": 2}
+
+
+@pytest.fixture(autouse=True)
+def kernel_cache(tmp_path, monkeypatch):
+    """A full cache, beside a CPU of one core."""
+    (cache := tmp_path / "kernels").mkdir()
+    for number in range(100):
+        (cache / f"{number}.cubin").touch()
+    monkeypatch.setenv("CUPY_CACHE_DIR", str(cache))
+    monkeypatch.setattr(estimate, "_cores", lambda: 1)
+    return cache
 
 
 @pytest.mark.parametrize(
@@ -21,7 +33,7 @@ SWEEPS = {"rank": 2, "tol": 0, "max_iter": 2}
     [
         (None, LARGE, "cpu"),
         ("cpu", LARGE, "cpu"),
-        ("auto", LARGE - 1, "cpu"),
+        ("auto", 2**20, "cpu"),
         ("auto", LARGE, "cuda:1"),
         ("cuda", 1, "cuda:1"),
         ("cuda:0", 1, "cuda:0"),
@@ -31,6 +43,34 @@ def test_choice_for_a_host_tensor_while_gpu_1_is_current(xp, device, cells, expe
     with Device(1):
         assert device_name(choose_place(device, HOST, cells)) == expected
         assert machine.device == 1
+
+
+def auto(cells, rank):
+    return device_name(choose_place("auto", HOST, cells, rank=rank))
+
+
+def test_auto_weighs_the_rank_and_the_cores(xp, monkeypatch):
+    assert [auto(2**21, rank) for rank in (2, 100)] == ["cpu", "cuda:0"]
+    monkeypatch.setattr(estimate, "_cores", lambda: 64)
+    assert auto(2**21, 100) == "cpu"
+
+
+def test_auto_weighs_the_uploads_of_a_tensor_that_does_not_fit(xp):
+    assert auto(LARGE, 2) == "cuda:0"
+    machine.free_bytes = LARGE
+    assert [auto(LARGE, rank) for rank in (2, 50)] == ["cpu", "cuda:0"]
+
+
+def test_auto_compiles_kernels_only_for_a_fit_that_repays_it(xp, monkeypatch, tmp_path):
+    assert auto(256**3, 10) == "cuda:0"
+    monkeypatch.setenv("CUPY_CACHE_DIR", str(tmp_path / "absent"))
+    assert [auto(cells, 10) for cells in (256**3, 2**33)] == ["cpu", "cuda:0"]
+
+
+def test_auto_does_not_start_cupy_for_a_short_fit(monkeypatch):
+    monkeypatch.delitem(sys.modules, "cupy", raising=False)
+    assert auto(256**3, 10) == "cpu"
+    assert "cupy" not in sys.modules
 
 
 def test_a_tensor_on_a_gpu_is_never_moved(xp):
@@ -147,6 +187,22 @@ def feed_and_sum(xp):
 
 def test_feeding_has_no_race(xp):
     feed_and_sum(xp)
+
+
+@pytest.mark.parametrize("shape", [(1, 2, 700, 300), (1, 9, 300, 200), (2, 2, 2, 2)])
+def test_a_large_block_is_staged_by_several_threads(xp, monkeypatch, shape):
+    block, copy, copiers = normal(shape).transpose(0, 1, 3, 2), np.copyto, []
+
+    def recorded(*arrays):
+        copiers.append(threading.current_thread())
+        copy(*arrays)
+
+    monkeypatch.setattr(cuda, "_STAGING_THREADS", 3)
+    monkeypatch.setattr(np, "copyto", recorded)
+    (fed,) = (array.get() for (array,) in cuda.feed([[block]]))
+    np.testing.assert_array_equal(fed, block)
+    assert len(copiers) == (3 if block.size > 16 else 0)
+    assert not any(thread.is_alive() for thread in copiers)
 
 
 def test_feeding_runs_ahead_of_the_device(xp):
