@@ -1,7 +1,7 @@
 """Dominant eigenvectors and singular vectors by truncated Lanczos.
 
 Vectors lie along the last axis, and all leading axes are independent problems. Each step is some
-twenty launches on a device, so there a matrix of modest size is first raised to a power.
+twenty launches on a device, so there a matrix of modest size is squared again and again instead.
 """
 
 import math
@@ -12,27 +12,30 @@ from typing import NamedTuple
 from gpucpd.backend.arrays import (
     Array,
     adjoint,
-    at_least,
     conj,
     device_of,
     epsilon,
     identity,
+    is_double,
     namespace,
     on_host,
     packed,
-    real,
     tiny,
     zeros,
 )
-from gpucpd.linalg.small import eigh, norm, unit
+from gpucpd.backend.transfer import Place
+from gpucpd.linalg.small import BATCHED_EIGH_SIZE, eigh, eigh_loops, norm, patternless, unit
 
 EIGH_SIZE = 64
 """Matrices up to this size go straight to `eigh`, which costs them less than Lanczos does."""
 
 _STEPS_BETWEEN_LOOKS = 8
 
-# On a device, squaring a matrix up to this size should cost less than the steps that it saves.
-_SQUARING_SIZE = 512
+# Up to these sizes the squarings should cost less than the calls that Lanczos makes: on an
+# accelerator, and in a library other than NumPy on the CPU.
+_SQUARING_SIZE, _CPU_SQUARING_SIZE = 512, 160
+
+_SQUARING_ROUNDS = 6
 
 
 class Hermitian(NamedTuple):
@@ -43,8 +46,6 @@ class Hermitian(NamedTuple):
     """The zero vectors of its space, which carry the shape, type and device."""
     rank: int
     """An upper bound."""
-    power: int = 1
-    """The power to which it has been raised, which widens its gaps."""
 
 
 def times(matrix: Array, vector: Array) -> Array:
@@ -58,12 +59,12 @@ def dominant_eigenvector(
     if isinstance(matrix, Hermitian):
         return lanczos(matrix, start, steps)
     size = matrix.shape[-1]
-    if size <= EIGH_SIZE:
+    if _suits_eigh(matrix):
         return eigh(matrix)[1][..., -1]
-    origin, power = zeros(matrix.shape[:-1], matrix), 1
-    if _worth_squaring(matrix, size, steps):
-        matrix, power = _eighth_power(_eighth_power(_lowered(matrix))), 64
-    return lanczos(Hermitian(partial(times, matrix), origin, size, power), start, steps)
+    if steps is None and _worth_squaring(matrix, size):
+        return _by_squaring(matrix, start)
+    origin = zeros(matrix.shape[:-1], matrix)
+    return lanczos(Hermitian(partial(times, matrix), origin, size), start, steps)
 
 
 def dominant_pair(
@@ -71,20 +72,23 @@ def dominant_pair(
 ) -> tuple[Array, Array]:
     """The best rank-1 approximation u sᵀ of a matrix: `u` has length 1, `s` the singular value.
 
-    `start` is a guess at `u`; however few the steps, the result is no worse than it.
+    `start` is a guess at `u`. With `steps`, all but a small matrix get only that many steps of
+    the power method from it; however few they are, the result is no worse than the guess.
     """
     matrix, (rows, columns) = packed(matrix), matrix.shape[-2:]
     shorter = min(rows, columns)
-    explicit = shorter <= EIGH_SIZE or _worth_squaring(matrix, shorter, steps)
-    if explicit and rows <= columns:
+    explicit = shorter <= EIGH_SIZE or _worth_squaring(matrix, shorter)
+
+    def gram_times(v: Array) -> Array:
+        return (matrix @ adjoint(conj(v)[..., None, :] @ matrix))[..., 0]
+
+    if steps and start is not None and shorter > BATCHED_EIGH_SIZE:
+        u = _by_power_steps(gram_times, start, steps)
+    elif explicit and rows <= columns:
         u = _generic_dominant(matrix @ adjoint(matrix), start)
     elif explicit:
         u = unit(times(matrix, _generic_dominant(adjoint(matrix) @ matrix)))
     else:
-
-        def gram_times(v: Array) -> Array:
-            return (matrix @ adjoint(conj(v)[..., None, :] @ matrix))[..., 0]
-
         origin = zeros(matrix.shape[:-1], matrix)
         u = lanczos(Hermitian(gram_times, origin, shorter), start, steps)
     return u, (conj(u)[..., None, :] @ matrix)[..., 0, :]
@@ -95,7 +99,7 @@ def _generic_dominant(gram: Array, start: Array | None = None) -> Array:
 
     Among ties `eigh` picks a basis vector, which leaves a sparse tensor's fit on a saddle.
     """
-    if gram.shape[-1] > EIGH_SIZE:
+    if not _suits_eigh(gram):
         return dominant_eigenvector(gram, start)
     xp, (values, vectors) = namespace(gram), eigh(gram)
     tied = values[..., -1:] - values <= 4 * epsilon(gram) * xp.abs(values)
@@ -103,32 +107,43 @@ def _generic_dominant(gram: Array, start: Array | None = None) -> Array:
     return unit(times(vectors, shares * xp.astype(tied, gram.dtype)))
 
 
-def _worth_squaring(matrix: Array, size: int, steps: int | None) -> bool:
-    return steps is None and size <= _SQUARING_SIZE and not on_host(matrix)
+def _suits_eigh(matrix: Array) -> bool:
+    return matrix.shape[-1] <= EIGH_SIZE and not eigh_loops(matrix)
 
 
-def _frobenius(matrix: Array) -> Array:
-    return norm(namespace(matrix).reshape(matrix, (*matrix.shape[:-2], 1, 1, -1)))
+def _worth_squaring(matrix: Array, size: int) -> bool:
+    if on_host(matrix):
+        return False
+    return size <= (_CPU_SQUARING_SIZE if Place.of(matrix).is_cpu else _SQUARING_SIZE)
 
 
-def _lowered(matrix: Array) -> Array:
-    """Less a lower bound on its eigenvalues: powers do not part a spectrum far from zero."""
-    xp, eye = namespace(matrix), identity(matrix.shape[-1], matrix)
-    mean = xp.mean(real(xp.linalg.diagonal(matrix)), axis=-1)[..., None, None]
-    return matrix - at_least(mean - _frobenius(matrix - mean * eye), 0.0) * eye
+def _by_power_steps(gram_times: Callable[[Array], Array], start: Array, steps: int) -> Array:
+    """A step is a quarter of the calls of Lanczos's, and none lowers the Rayleigh quotient."""
+    u = packed(start)
+    for _ in range(steps - 1):
+        u = unit(gram_times(u))
+    # The trace that is added gives a zero matrix a unit vector too.
+    return unit(gram_times(u) + tiny(u) ** 0.48)
 
 
-def _eighth_power(matrix: Array) -> Array:
-    """Up to a factor that keeps it from overflow and underflow."""
-    matrix = matrix / (_frobenius(matrix) + tiny(matrix) ** 0.45)
-    for _ in range(3):
-        matrix = matrix @ matrix
-    return matrix
+def _by_squaring(matrix: Array, start: Array | None = None) -> Array:
+    """The power 2³⁶, or 2¹⁸ in single precision, parts eigenvalues that differ by √eps."""
+    xp, (*lead, size, _) = namespace(matrix), matrix.shape
+    power = matrix + tiny(matrix) ** 0.45 * identity(size, matrix)  # zero becomes the identity
+    for _ in range(_SQUARING_ROUNDS):
+        power = xp.reshape(unit(xp.reshape(power, (*lead, size * size))), matrix.shape)
+        # From norm 1, this many squarings cannot underflow.
+        for _ in range(6 if is_double(matrix) else 3):
+            power = power @ power
+    v = patternless(size, matrix)
+    if start is not None:  # it chooses among tied vectors, but may be orthogonal to them all
+        v = unit(start) + epsilon(matrix) ** 0.5 * v
+    return unit(times(power, unit(times(power, v))))
 
 
-def default_steps(size: int, power: int = 1) -> int:
+def default_steps(size: int) -> int:
     """Enough for the hardest common case, the edge of a random spectrum: they go as 1/√gap."""
-    return round(4 + (12 + 10 * math.cbrt(size)) / math.sqrt(power))
+    return round(16 + 10 * math.cbrt(size))
 
 
 def lanczos(matrix: Hermitian, start: Array | None = None, steps: int | None = None) -> Array:
@@ -138,14 +153,12 @@ def lanczos(matrix: Hermitian, start: Array | None = None, steps: int | None = N
     device to wait for, and stops early once the vector is right to rounding.
     """
     origin = matrix.origin
-    xp, eps = namespace(origin), epsilon(origin)
+    eps = epsilon(origin)
     *lead, size = origin.shape
-    wanted = steps or default_steps(min(size, matrix.rank), matrix.power)
+    wanted = steps or default_steps(min(size, matrix.rank))
     length = min(wanted, size, matrix.rank + 2)
 
-    # Windows on a chirp are vectors without pattern, and need no random numbers from the host.
-    index = xp.arange(1, size + length + 1, dtype=real(origin).dtype, device=device_of(origin))
-    chirp = xp.astype(xp.sin(index * index), origin.dtype)
+    chirp = patternless(size + length, origin)
     w = origin if start is None else unit(start)
     if steps is None:  # a start may be orthogonal to the answer
         w = w + eps**0.5 * chirp[:size]
@@ -158,9 +171,11 @@ def lanczos(matrix: Hermitian, start: Array | None = None, steps: int | None = N
         images[..., j, :] = w = matrix.times(v)
         if on_host(w) and (j + 1) % _STEPS_BETWEEN_LOOKS == 0:
             vector, residual = _ritz(basis[..., : j + 1, :], images[..., : j + 1, :])
-            if residual().max() <= 32 * eps:
+            if residual.max() <= 32 * eps:
                 return vector
-    return _ritz(basis, images)[0]
+    projected = conj(basis) @ images.mT
+    mixture = _by_squaring(projected) if eigh_loops(projected) else eigh(projected)[1][..., -1]
+    return (mixture[..., None, :] @ basis)[..., 0, :]
 
 
 def _next_direction(w: Array, spare: Array, basis: Array) -> Array:
@@ -179,13 +194,9 @@ def _next_direction(w: Array, spare: Array, basis: Array) -> Array:
     return xp.where(alive, both[..., 0, :], both[..., 1, :])
 
 
-def _ritz(basis: Array, images: Array) -> tuple[Array, Callable[[], Array]]:
-    """The dominant Ritz vector, and a function for its relative residual."""
+def _ritz(basis: Array, images: Array) -> tuple[Array, Array]:
+    """The dominant Ritz vector, and its relative residual."""
     values, vectors = eigh(conj(basis) @ images.mT)
     value, mixture = values[..., -1:], vectors[..., -1][..., None, :]
-    vector = (mixture @ basis)[..., 0, :]
-
-    def residual() -> Array:
-        return norm((mixture @ images)[..., 0, :] - value * vector) / (value[..., 0] + tiny(value))
-
-    return vector, residual
+    vector, image = ((mixture @ rows)[..., 0, :] for rows in (basis, images))
+    return vector, norm(image - value * vector) / (value[..., 0] + tiny(value))

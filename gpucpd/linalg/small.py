@@ -8,20 +8,30 @@ from gpucpd.backend.arrays import (
     adjoint,
     at_least,
     conj,
+    device_of,
     epsilon,
     identity,
     namespace,
     on_host,
+    packed,
     real,
     sum_squares,
     tiny,
 )
+from gpucpd.backend.factorisations import factorise
+from gpucpd.backend.transfer import Place
 
 LinearMap = Callable[[Array], Array]
 
 # The workspace of cuSOLVER's batched eigh overflows 32 bits near two million 4×4 matrices, so one
 # call takes this many cells at most, with every matrix counted as 32×32 at least.
 _EIGH_CELLS = 2**26
+
+BATCHED_EIGH_SIZE = 32
+"""Above this size cuSOLVER's batched eigh is reported to be slow, and at times wrong."""
+
+# Above this size CuPy solves a stack in a loop too.
+_BATCHED_SOLVE_SIZE = 256
 
 
 def norm(vectors: Array) -> Array:
@@ -43,6 +53,21 @@ def dot(a: Array, b: Array) -> Array:
     return real(xp.vecdot(a, b) if on_host(a) else xp.sum(conj(a) * b, axis=-1))
 
 
+def patternless(length: int, like: Array) -> Array:
+    """A chirp: its windows serve as random vectors, and need no upload from the host."""
+    xp = namespace(like)
+    index = xp.arange(1, length + 1, dtype=real(like).dtype, device=device_of(like))
+    return xp.astype(xp.sin(index * index), like.dtype, copy=False)
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """X with `matrix` X = `right`, which is `(..., n, k)` with the same leading axes.
+
+    A device does not report a singular matrix.
+    """
+    return factorise("solve", matrix, right)
+
+
 def damped_inverse(gram: Array, damping: Array | float = 0.0) -> Array:
     """(G + λI)⁻¹ for positive semidefinite G, with λ raised to where rounding cannot undo it.
 
@@ -50,7 +75,18 @@ def damped_inverse(gram: Array, damping: Array | float = 0.0) -> Array:
     """
     xp = namespace(gram)
     shift = 8 * epsilon(gram) * real(xp.linalg.trace(gram)) + (tiny(gram) ** 0.25 + damping)
-    return xp.linalg.inv(gram + shift[..., None, None] * identity(gram.shape[-1], gram))
+    return factorise("inv", gram + shift[..., None, None] * identity(gram.shape[-1], gram))
+
+
+def _is_stack_on_gpu(matrices: Array) -> bool:
+    return (
+        not on_host(matrices) and math.prod(matrices.shape[:-2]) > 1 and Place.of(matrices).is_gpu
+    )
+
+
+def eigh_loops(hermitian: Array) -> bool:
+    """Whether `eigh` would take a call for each matrix of this stack."""
+    return bool(hermitian.shape[-1] > BATCHED_EIGH_SIZE and _is_stack_on_gpu(hermitian))
 
 
 def eigh(hermitian: Array) -> tuple[Array, Array]:
@@ -63,16 +99,20 @@ def eigh(hermitian: Array) -> tuple[Array, Array]:
     # cuSOLVER can return NaN for a zero matrix, so a shift far below rounding keeps it from one.
     size, count = shape[-1], math.prod(shape[:-2])
     shifted = hermitian + tiny(hermitian) ** 0.5 * identity(size, hermitian)
-    # Any stack, even of one, goes to CuPy's Jacobi solver, which is meant for small matrices.
-    stack = xp.reshape(shifted, (count, size, size) if count > 1 else (size, size))
-    most = max(_EIGH_CELLS // max(size, 32) ** 2, 1)
-    if count <= most:
-        values, vectors = xp.linalg.eigh(stack)
-    else:
-        parts = (
-            xp.linalg.eigh(stack[k : min(k + most, count), ...]) for k in range(0, count, most)
-        )
-        values, vectors = map(xp.concat, zip(*parts, strict=True))
+    stack = xp.reshape(shifted, (count, size, size))
+    most = 1 if eigh_loops(hermitian) else max(_EIGH_CELLS // max(size, 32) ** 2, 1)
+
+    def part(first: int) -> tuple[Array, Array]:
+        # Any stack, even of one, goes to CuPy's Jacobi solver, which is meant for small matrices.
+        stop = min(first + most, count)
+        if stop - first > 1:
+            values, vectors = factorise("eigh", stack[first:stop, ...])
+            return values, vectors
+        values, vectors = factorise("eigh", stack[first, ...])
+        return values[None, ...], vectors[None, ...]
+
+    parts = [part(first) for first in range(0, count, most)]
+    values, vectors = map(xp.concat, zip(*parts, strict=True)) if count > most else parts[0]
     return xp.reshape(values, shape[:-1]), xp.reshape(vectors, shape)
 
 
@@ -84,7 +124,29 @@ def square_root(gram: Array) -> Array:
 
 def orthonormal(columns: Array) -> Array:
     """An orthonormal basis that contains the columns, complete even if they are dependent."""
-    return namespace(columns).linalg.qr(columns)[0]
+    # There a stack's QR is a loop over its matrices.
+    if _is_stack_on_gpu(columns) and min(columns.shape[-2:]) <= _BATCHED_SOLVE_SIZE:
+        return _by_cholesky(columns[..., : columns.shape[-2]].mT).mT
+    return factorise("qr", columns)[0]
+
+
+def _by_cholesky(rows: Array) -> Array:
+    """Orthonormal rows with the same nested spans, by shifted Cholesky QR.
+
+    A trace of noise makes dependent rows independent. A shift that covers the rounding of the Gram
+    matrix keeps its factorisation from failing, and each round with it raises the small singular
+    values by 1/√shift. Once all are near 1, a round without it finishes.
+    """
+    xp, eps, (count, length) = namespace(rows), epsilon(rows), rows.shape[-2:]
+    noise = xp.reshape(patternless(count * length, rows), (count, length))
+    # Twice, as the first length of a faint row may have underflowed.
+    rows = unit(unit(packed(rows))) + 8 * eps / math.sqrt(length) * noise
+    shift = min(eps * count * (4 + math.sqrt(length) / 4), 0.01)
+    least = eps / (100 * count)
+    shifted = shift * identity(count, rows)
+    for _ in range(math.ceil(2 * math.log(least) / math.log(shift))):
+        rows = solve(factorise("cholesky", rows @ adjoint(rows) + shifted), rows)
+    return solve(factorise("cholesky", rows @ adjoint(rows)), rows)
 
 
 def leading_subspace(matrix: Array, start: Array, steps: int) -> Array:

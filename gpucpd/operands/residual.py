@@ -23,10 +23,7 @@ class Residual:
         self.shape = tensor.shape
 
     def contract(self, factors: Mapping[int, Array]) -> Partial:
-        return self.corrected(self.tensor.contract(factors), factors)
-
-    def corrected(self, partial: Partial, factors: Mapping[int, Array]) -> Partial:
-        """The contraction of Y with `factors`, given that of T."""
+        partial = self.tensor.contract(factors)
         values = partial.values
         correction = self.model_contraction(factors, partial.modes)
         return Partial(values - namespace(values).reshape(correction, values.shape), partial.modes)

@@ -16,15 +16,13 @@ from gpucpd.operands.products import Partial
 _LARGEST_REDUCTION = 1024
 
 
-def half_step(
-    slices: Partial, model: Factors, mode: int, carrier: int, steps: int | None = None
-) -> Factors:
+def half_step(slices: Partial, model: Factors, mode: int, carrier: int) -> Factors:
     """The best vectors for `mode` and `carrier`, given the tensor's contraction with the third.
 
     The weight goes to `carrier`.
     """
     s = slices.arranged([mode, carrier])[:, :, 0, ...]
-    vector, weighted = dominant_pair(s, model[mode][..., 0], steps)
+    vector, weighted = dominant_pair(s, model[mode][..., 0])
     return replaced(replaced(model, mode, vector[..., None]), carrier, weighted[..., None])
 
 

@@ -7,28 +7,25 @@ The paper's first deflation is the same sweep, from a model of zeros.
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
-from gpucpd.backend.arrays import Array, namespace, zeros
+from gpucpd.backend.arrays import Array, adjoint, contiguous, identity, namespace, zeros
+from gpucpd.linalg.lanczos import dominant_pair
 from gpucpd.model.algebra import (
     Factors,
-    absorb,
     component,
     overlaps,
-    replaced,
     selector,
     unit_columns,
     with_component,
 )
 from gpucpd.operands.operand import Operand, inner_products, mttkrp
-from gpucpd.operands.products import Partial
 from gpucpd.operands.residual import Residual
-from gpucpd.rank1.ce import half_step
 from gpucpd.rank1.power import power_step
 from gpucpd.rank1.seroap import by_size, seroap
 from gpucpd.rank1.thosvd import thosvd
 from gpucpd.solvers.loop import Solver
 
 # A warm half step of CE need only gain, and the next sweep takes it further.
-_WARM_LANCZOS_STEPS = 4
+_WARM_STEPS = 4
 
 Products = dict[int, Array]
 """MTTKRPs of the tensor with a model, by mode."""
@@ -137,15 +134,19 @@ def _half_sweep(
 ) -> tuple[Factors, Array]:
     """The new model, and its MTTKRP on `carrier`."""
     norms, units = unit_columns(factors[held])
-    factors = absorb(norms, replaced(factors, held, units), carrier)
     slices, xp = operand.contract({held: units}), namespace(units)
+    own = slices.arranged([mode, carrier])
+    # Row r says how much of each other component is in the slice of component r.
+    shares = (adjoint(units) @ units) * (1 - identity(units.shape[-1], units))
+    # Both are updated in place. The carrier's vectors are rows, as the product takes them.
+    vectors = contiguous(xp.asarray(factors[mode], copy=True))
+    weighted = contiguous(factors[carrier].mT * norms[..., None])
     for r in range(units.shape[-1]):
-        at_r, old = selector(r, units), component(factors, r)
-        others = Residual(operand, replaced(factors, held, xp.where(at_r, 0.0, units)))
-        own = Partial(slices.values[:, :, r : r + 1, ...], slices.modes)
-        corrected = others.corrected(own, {held: old[held]})
-        new = half_step(corrected, old, mode, carrier, _WARM_LANCZOS_STEPS)
-        factors = with_component(factors, at_r, new)
+        others = (vectors * shares[..., r : r + 1, :]) @ weighted
+        pair = dominant_pair(own[:, :, r, ...] - others, vectors[..., r], _WARM_STEPS)
+        vectors[..., r], weighted[..., r, :] = pair
+    updated = {held: units, mode: vectors, carrier: weighted.mT}
+    factors = [updated[n] for n in range(len(factors))]
     return factors, slices.mttkrp(factors, carrier)
 
 

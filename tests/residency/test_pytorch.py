@@ -4,6 +4,10 @@ import numpy as np
 import pytest
 
 import gpucpd
+from gpucpd.backend.arrays import namespace
+from gpucpd.backend.devices import choose_place, device_name, free_memory
+from gpucpd.backend.transfer import Place
+from gpucpd.linalg import small
 from gpucpd.operands.dense import Dense
 from gpucpd.operands.operand import Operand
 from gpucpd.solvers.als import ALS
@@ -95,3 +99,40 @@ def test_a_mask_and_a_start_of_pytorch():
     result = gpucpd.cpd(given, RANK, mask=mask, init=init, tol=0, max_iter=2)
     assert not result.weights.requires_grad
     assert result.rel_error == pytest.approx(true_error(given.numpy(), result, mask.numpy()))
+
+
+def test_no_solve_asks_for_its_status(monkeypatch):
+    """On CUDA that is a wait for the host."""
+    for name in ("inv", "solve"):
+        monkeypatch.setattr(torch.linalg, name, None)
+        monkeypatch.setattr(namespace(tensor()).linalg, name, None)
+    singular = torch.zeros(2, 2)
+    assert not small.solve(singular, singular).isfinite().all()
+    assert gpucpd.als(tensor(), RANK).converged
+
+
+@pytest.mark.parametrize("fit", [gpucpd.als, gpucpd.dcpd])
+def test_the_host_stands_in_for_a_factorisation_that_a_device_lacks(monkeypatch, fit):
+    def absent(*_):
+        raise NotImplementedError("The operator is not currently implemented for the MPS device")
+
+    monkeypatch.setattr(torch.linalg, "inv_ex", absent)
+    monkeypatch.setattr(namespace(tensor()).linalg, "eigh", absent)
+    result, expected = (fit(x, RANK, tol=0, max_iter=3) for x in (tensor(), tensor().numpy()))
+    np.testing.assert_allclose(result.history, expected.history)
+
+
+@pytest.mark.parametrize("name", ["mps:0", "xpu:1", "cuda:1"])
+def test_another_device_is_called_by_its_name_and_never_left(name):
+    home = Place(namespace(tensor()), torch.device(name))
+    assert device_name(choose_place("auto", home, 2**40)) == name
+    for device in ("cpu", "cuda:0"):
+        with pytest.raises(ValueError, match=f"the tensor is on {name} but"):
+            choose_place(device, home, 1)
+
+
+def test_free_memory_counts_what_pytorch_has_cached(monkeypatch):
+    answers = {"mem_get_info": (1000, 9000), "memory_reserved": 500, "memory_allocated": 300}
+    for name, answer in answers.items():
+        monkeypatch.setattr(torch.cuda, name, lambda _, answer=answer: answer)
+    assert free_memory(Place(namespace(tensor()), torch.device("cuda:0"))) == 1200

@@ -8,6 +8,7 @@ from tests.residency.simulator.machine import Device, Memory, Upload, Violation,
 
 _SINGLE, _DOUBLE = "fF", "dD"
 _CONVERSIONS = {"ndarray.astype", "ndarray.copy", "asarray", "array"}
+_PRECOMPILED = {"empty", "matmul"}
 
 
 def call(name, function, /, *args, **keywords):
@@ -35,8 +36,12 @@ def call(name, function, /, *args, **keywords):
         return ndarray(result, operands[0]._memory)
 
     use(name, *operands)
+    machine.cells_read += sum(operand.size for operand in operands)
     outputs = [np.asarray(part) for part in (result if isinstance(result, tuple) else [result])]
     machine.launch(name, 0 if name == "empty" else max(output.size for output in outputs))
+    if name not in _PRECOMPILED and not name.startswith("linalg."):
+        kernel = function.__name__ if isinstance(function, np.ufunc) else name
+        machine.kernels.add((kernel, *(a.dtype.char for a in (*operands, outputs[0]))))
     if name not in _CONVERSIONS:
         _refuse_upcast(name, operands, outputs[0])
         outputs = [np.asarray(output, order="C") for output in outputs]  # Fortran order is lost
@@ -192,6 +197,7 @@ def _operator(name, ufunc, reflected=False):
 def _in_place(name, ufunc):
     def apply(self, other):
         call(f"ndarray.{name}", lambda a, b: ufunc(a, b, out=a), self, other)
+        machine.kernels.add((ufunc.__name__, "in place", self.dtype.char))
         use(name, self, *([other] if isinstance(other, ndarray) else []))
         machine.launch(name, 0)
         return self

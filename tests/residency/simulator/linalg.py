@@ -9,7 +9,7 @@ from tests.residency.simulator.machine import Violation, machine
 JUNK = 1e30
 """What a failed solve returns. It is finite, so that looking for NaN does not find it."""
 
-_LARGEST_BATCHED_SOLVE = 256
+_LARGEST_BATCHED_SOLVE, _LARGEST_BATCHED_EIGH = 256, 32
 
 
 def _matrices(a):
@@ -40,6 +40,8 @@ def cholesky(a):
 
 
 def eigh(a):
+    if a.ndim > 2 and a.shape[-1] > _LARGEST_BATCHED_EIGH:
+        raise Violation(f"batched eigh is unreliable at {a.shape[-1]} rows")
     if _matrices(a) > machine.eigh_limit:
         raise Violation(f"the workspace of eigh overflows on {_matrices(a)} matrices")
     failed = ~(np.isfinite(a).all(axis=(-2, -1)) & a.any(axis=(-2, -1)))[..., None, None]

@@ -87,6 +87,8 @@ class Machine:
         self.call_limit = 2**31  # the cells of an operand
         self.eigh_limit = 2**20  # the matrices of one call
         self.operations, self.reads, self.uploads = 0, [], []
+        self.kernels = set()  # what CuPy would compile: one for each operation and its types
+        self.cells_read = 0
         self.refusing_transfers = False
         self.streams, self.finished, self.in_flight = defaultdict(Stream), Counter(), []
 
