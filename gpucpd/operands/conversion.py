@@ -5,7 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpucpd.backend.arrays import Array, contiguous, is_array, namespace, on_host, storage_order
+from gpucpd.backend.arrays import (
+    Array,
+    contiguous,
+    is_array,
+    is_dask,
+    namespace,
+    on_host,
+    storage_order,
+)
 from gpucpd.backend.transfer import Host, Place, numpy_dtype, to_host, upload
 from gpucpd.operands.blocks import Block, Tile, shifted, tiles
 
@@ -91,6 +99,16 @@ class Conversion(NamedTuple):
             scale = self.scale[tile[0]].reshape((-1,) + (1,) * (values.ndim - 1))
             values = values * upload(scale, values)
         return Block(values, observed, tile)
+
+
+def resident_mask(mask: Any, place: Place, cells: int) -> Array:
+    """A mask as booleans at `place`, brought there `cells` cells at a time."""
+    resident = place.xp.empty(tuple(mask.shape), dtype=place.xp.bool, device=place.device)
+    for tile in tiles(mask.shape, cells):
+        part = mask[tile]
+        part = part if is_array(part) else np.asarray(part)
+        resident[tile] = place.put(_boolean(to_host(part) if is_dask(part) else part, False))
+    return resident
 
 
 def _boolean(mask: Array, vetted: bool) -> Array:

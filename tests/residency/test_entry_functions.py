@@ -1,5 +1,6 @@
 """Every entry function keeps CuPy's rules, stays on its device, and agrees with NumPy."""
 
+import math
 from functools import partial
 
 import array_api_strict
@@ -65,9 +66,10 @@ def sealed_steps(monkeypatch):
 
 
 @pytest.fixture
-def small_workspace(monkeypatch):
-    """Treat a small tensor as a large one: its workspace is a quarter of it."""
+def small_workspace(xp, monkeypatch):
+    """Treat a small tensor as a large one: the card has room for a quarter of it at a time."""
     monkeypatch.setattr(dense, "_DEVICE_WORKSPACE", 1)
+    machine.free_bytes = 2 * 16 * math.prod(SHAPE)
 
 
 def on_second_gpu(xp, function, tensor, copies=True, **options):
