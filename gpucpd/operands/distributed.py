@@ -9,12 +9,14 @@ import math
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpucpd.backend.arrays import Array, is_dask
+from gpucpd.backend.foreign import borrowed
 from gpucpd.backend.transfer import Host, Place, to_host
 from gpucpd.operands.blocks import Kernel, Piece, Term, add_up, shifted
 from gpucpd.operands.conversion import Arrangement, Conversion, unmasked
@@ -34,6 +36,7 @@ _SHORT_MODE = 10
 
 class Chunk(NamedTuple):
     origin: tuple[int, ...]
+    """In the stack, which has an axis of members even if the chunk has none."""
     arrays: list[Any]
     """Handles on its cells and, if there is a mask, on the mask's."""
 
@@ -50,22 +53,26 @@ class Chunked:
             arrays.append(mask.rechunk(data.chunks))
         elif mask is not None:
             arrays.append(dask.array.from_array(mask, data.chunks, name=False))
-        self.arrays = [array if arrangement.batched else array[None] for array in arrays]
-        self.shape, self.numblocks = self.arrays[0].shape, self.arrays[0].numblocks
+        # Tasks add the members' axis: `array[None]` would be a second key for every chunk, and a
+        # worker would count its memory twice.
+        self.arrays, self.added = arrays, 0 if arrangement.batched else 1
+        self.shape, self.numblocks = ((1,) * self.added + s for s in (data.shape, data.numblocks))
 
         owner = getattr(dask.base.get_scheduler(collections=arrays), "__self__", None)
         self.client: Any = owner if hasattr(owner, "who_has") else None
         if self.client:
             # The scheduler keeps the recipe of each chunk, and remakes those lost with a worker.
             self.arrays = self.client.persist(self.arrays)
-        self.chunks = _chunks(self.arrays, _futures if self.client else _delayed)
+        self.chunks = self._chunks(self.arrays, _futures if self.client else _delayed)
 
     def spanning(self, modes: Collection[int]) -> list[Chunk]:
         """Chunks of about the same size that span these modes, to be made when computed."""
         sides = ["auto"] + [-1 if n in modes else "auto" for n in range(len(self.shape) - 1)]
         data, *masks = self.arrays
-        data = data.rechunk(sides, block_size_limit=math.prod(data.chunksize) * data.itemsize)
-        return _chunks([data, *(mask.rechunk(data.chunks) for mask in masks)], _delayed)
+        data = data.rechunk(
+            sides[self.added :], block_size_limit=math.prod(data.chunksize) * data.itemsize
+        )
+        return self._chunks([data, *(mask.rechunk(data.chunks) for mask in masks)], _delayed)
 
     def by_worker(self) -> dict[str | None, list[Chunk]]:
         """The chunks that each worker holds; under None, those lost at this very moment."""
@@ -78,15 +85,14 @@ class Chunked:
             chunks[min(holders.get(future.key) or (), default=None)].append(chunk)
         return chunks
 
-
-def _chunks(arrays: list[Any], handles: Callable[[Any], Iterable[Any]]) -> list[Chunk]:
-    edges = [np.cumsum((0, *sizes)).tolist() for sizes in arrays[0].chunks]
-    boxes = itertools.product(*(itertools.pairwise(edge) for edge in edges))
-    return [
-        Chunk(tuple(start for start, _ in box), own)
-        for box, *own in zip(boxes, *map(handles, arrays), strict=True)
-        if all(start < stop for start, stop in box)
-    ]
+    def _chunks(self, arrays: list[Any], handles: Callable[[Any], Iterable[Any]]) -> list[Chunk]:
+        edges = [np.cumsum((0, *sizes)).tolist() for sizes in arrays[0].chunks]
+        boxes = itertools.product(*(itertools.pairwise(edge) for edge in edges))
+        return [
+            Chunk((0,) * self.added + tuple(start for start, _ in box), own)
+            for box, *own in zip(boxes, *map(handles, arrays), strict=True)
+            if all(start < stop for start, stop in box)
+        ]
 
 
 def _delayed(array: Any) -> list[Any]:
@@ -124,9 +130,19 @@ class Distributed(Source):
         return any(self.chunked.numblocks[1 + mode] > 1 for mode in modes)
 
     def run(self, kernel: Kernel, growth: float, whole: Collection[int] = ()) -> list[Array]:
+        try:
+            return self._sum(_Task(kernel, self.conversion, self.workspace, growth, tuple(whole)))
+        except CancelledError as error:
+            raise RuntimeError(
+                "the cluster has lost chunks of the tensor and cannot make them again, as happens "
+                "when a worker dies with scattered data. Make the Dask array again, best from a "
+                "file or a computation, and repeat the call; `cpd` resumes from its checkpoint"
+            ) from error
+
+    def _sum(self, task: "_Task") -> list[Array]:
         import dask
 
-        task = _Task(kernel, self.conversion, self.workspace, growth, tuple(whole))
+        whole = task.whole
         if self.chunked.client and not self._splits(whole):
             return self._on_cluster(task)
         term = dask.delayed(partial(_chunk_term, task), name=f"term-{uuid.uuid4().hex}")
@@ -168,7 +184,9 @@ class _Task(NamedTuple):
 
 def _chunk_term(task: _Task, origin: Sequence[int], *arrays: Array) -> Term:
     """The kernel summed over one chunk, on the host."""
-    values, *masks = arrays
+    values, *masks = (borrowed(array, "a chunk of the Dask array") for array in arrays)
+    if values.ndim < len(origin):
+        values, *masks = (array[None, ...] for array in (values, *masks))
     values, place = unmasked(values), Place.of(values)
     cells = min(
         block_cells(task.workspace, task.growth, values), task.workspace // BLOCKS_IN_FLIGHT

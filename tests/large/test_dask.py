@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+import time
 from functools import partial
 
 import dask
@@ -219,8 +220,46 @@ def test_a_chunk_that_cannot_be_made_raises_its_error():
         gpucpd.cpd(dask_array(TENSOR).map_blocks(unreadable, meta=TENSOR[:0]), 3)
 
 
+def test_a_persisted_array_is_counted_once(client):
+    def managed_bytes():
+        return sum(client.run(lambda dask_worker: dask_worker.state.nbytes).values())
+
+    tensor = large_tensor().persist()
+    wait(tensor)
+    seen = []
+    gpucpd.als(tensor, 4, tol=0, max_iter=2, callback=lambda _: seen.append(managed_bytes()))
+    assert tensor.nbytes <= min(seen) <= max(seen) < 1.2 * tensor.nbytes
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="there is no SIGKILL")
+def test_chunks_that_cannot_be_made_again_leave_a_checkpoint(client, tmp_path):
+    client.wait_for_workers(2)
+    pids, path = client.run(os.getpid), tmp_path / "fit.npz"
+    slabs = [
+        da.from_delayed(client.scatter(slab, workers=[worker], hash=False), slab.shape, float)
+        for slab, worker in zip(np.array_split(TENSOR, 2), pids, strict=True)
+    ]
+    tensor, victim, errors = da.concatenate(slabs), next(iter(pids)), []
+
+    def kill(progress):
+        errors.append(progress.rel_error)
+        if progress.iteration == 2:
+            os.kill(pids[victim], signal.SIGKILL)
+            while victim in client.nthreads():
+                time.sleep(0.01)
+
+    fit = partial(gpucpd.cpd, rank=3, checkpoint=path)
+    with pytest.raises(RuntimeError, match=r"lost chunks.*cannot make them again"):
+        fit(tensor, callback=kill)
+    with pytest.raises(RuntimeError, match="lost chunks"):
+        gpucpd.als(tensor, 3)
+    assert gpucpd.load_result(path).rel_error in errors
+    assert fit(TENSOR).rel_error == pytest.approx(gpucpd.cpd(TENSOR, 3).rel_error)
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="there is no SIGKILL")
 def test_the_fit_survives_a_killed_worker(client, expected):
+    client.wait_for_workers(2)
     tensor = large_tensor().persist()
     wait(tensor)
     pids = client.run(os.getpid)
