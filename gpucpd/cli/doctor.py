@@ -3,7 +3,7 @@
 import platform
 import time
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,12 +17,13 @@ from gpucpd.backend import inventory
 from gpucpd.backend.devices import device_name
 from gpucpd.backend.inventory import Device
 from gpucpd.backend.transfer import Host, Place
-from gpucpd.cli import console
+from gpucpd.cli import console, crossover
 from gpucpd.cli.console import Exit
 from gpucpd.model.algebra import dense
 from gpucpd.model.result import CPResult
 
 _RANK, _NOISE = 4, 0.01
+_SINGLE_TOLERANCE = 1e-3
 _SWEEPS: dict[str, Any] = {"rank": _RANK, "tol": 0, "max_iter": 3}
 
 
@@ -35,7 +36,7 @@ class Check(NamedTuple):
     """Of the distance from NumPy's model, relative to its norm."""
     gaps: bool = False
     from_host: bool = False
-    """Whether a GPU is fed from the host's memory."""
+    """Whether CuPy's GPU is fed from the host's memory."""
 
 
 # Where a fit runs to convergence, rounding may end it an iteration sooner or later.
@@ -64,58 +65,120 @@ CHECKS = (
 )
 
 
-def run(options: Namespace) -> Exit:
-    versions = inventory.versions()
-    console.say_fields(
-        {
-            "gpucpd": __version__,
-            "python": f"{platform.python_version()} on {platform.system()}",
-            **{name: version or "not installed" for name, version in versions.items()},
-            "BLAS": inventory.blas(),
-        }
-    )
-    devices = inventory.devices()
-    console.say("")
-    console.say_fields({d.name: d.remark if d.place else f"not used: {d.remark}" for d in devices})
+class Outcome(NamedTuple):
+    """Of one check on one device."""
 
-    console.say("", f"{'algorithm':<19}{'device':<8}{'difference':>11}{'time':>11}{'speed':>8}")
-    failures = [device.name for device in devices if device.broken]
+    check: str
+    device: str
+    dtype: str
+    verdict: str
+    difference: float | None = None
+    seconds: float | None = None
+    first_seconds: float | None = None
+    """Of the run before, which compiles a GPU's kernels."""
+    speed: float | None = None
+    """As a multiple of NumPy's."""
+
+
+def run(options: Namespace) -> Exit:
+    as_json = getattr(options, "json", False)
+    say: Callable[..., None] = (lambda *_: None) if as_json else console.say
+    software, devices = _software(), inventory.devices()
+    if not as_json:
+        console.say_fields({name: text or "not installed" for name, text in software.items()})
+        console.say("")
+        console.say_fields({d.name: ("" if d.place else "not used: ") + d.remark for d in devices})
+
+    width = max(8, *(len(device.name) + 1 for device in devices))
+    say("", f"{'algorithm':<19}{'device':<{width}}{'difference':>11}{'time':>11}{'speed':>8}")
+    outcomes = []
     for check in CHECKS:
-        failures += _compare(check, devices)
+        for outcome in _compare(check, devices):
+            outcomes.append(outcome)
+            say(f"{outcome.check:<19}{outcome.device:<{width}}{_summary(outcome)}")
+    failures = [device.name for device in devices if device.broken]
+    failures += [outcome.device for outcome in outcomes if outcome.verdict != "ok"]
+
+    crossovers = []
+    for name in (d.name for d in devices if d.library == "cupy" and d.place):
+        try:
+            crossovers.append(crossover.measure(name))
+        except Exception as error:  # the report is still wanted
+            crossovers.append({"device": name, "error": console.explained(error)})
+            failures.append(name)
+            say("", f"The crossover of {name} FAILED: {console.explained(error)}")
+        else:
+            say("", *crossover.lines(crossovers[-1]))
+
+    if as_json:
+        console.say_json(
+            {
+                "ok": not failures,
+                "software": software,
+                "devices": list(map(_described, devices)),
+                "checks": [outcome._asdict() for outcome in outcomes],
+                "crossovers": crossovers,
+            }
+        )
     if failures:
         console.note(f"error: checks failed on {', '.join(dict.fromkeys(failures))}")
         return Exit.FAILED
-    names = ", ".join(device.name for device in devices if device.place)
-    console.say("", f"All checks passed on {names}.")
+    say("", f"All checks passed on {', '.join(d.name for d in devices if d.place)}.")
     return Exit.OK
 
 
-def _compare(check: Check, devices: list[Device]) -> list[str]:
-    """Print a line for each device, the first being NumPy. Returns those that fail."""
-    tensor, failures = _planted(check), []
+def _software() -> dict[str, str | None]:
+    return {
+        "gpucpd": __version__,
+        "python": f"{platform.python_version()} on {platform.system()}",
+        **inventory.versions(),
+        "BLAS": inventory.blas(),
+    }
+
+
+def _described(device: Device) -> dict[str, Any]:
+    return {
+        "name": device.name,
+        "library": device.library,
+        "used": device.place is not None,
+        "broken": device.broken,
+        "remark": device.remark,
+    }
+
+
+def _summary(outcome: Outcome) -> str:
+    if outcome.seconds is None:
+        return f" {outcome.verdict}"
+    timing = f"{1000 * outcome.seconds:8.1f} ms{outcome.speed:7.2f}×"
+    return f"{outcome.difference:11.1e}{timing}  {outcome.verdict}"
+
+
+def _compare(check: Check, devices: list[Device]) -> Iterator[Outcome]:
+    """Each device against the first, which is NumPy."""
+    planted = _planted(check)
     reference: tuple[Host, float] | None = None
     for name, place, *_ in devices:
         if place is None:
             continue
-        label = f"{check.name:<19}{name:<8}"
+        tensor, tolerance = planted, check.tolerance
+        if not place.has(tensor.dtype):
+            tensor = planted.astype(np.complex64 if planted.dtype.kind == "c" else np.float32)
+            tolerance = max(tolerance, _SINGLE_TOLERANCE)
+        outcome = partial(Outcome, check.name, name, tensor.dtype.name)
         try:
-            result, seconds = _timed(check, tensor, place)
+            result, (first, seconds) = _timed(check, tensor, place)
         except Exception as error:  # to find these is the point, and the other checks still count
-            console.say(f"{label} FAILED: {console.explained(error)}")
-            failures.append(name)
+            yield outcome(f"FAILED: {console.explained(error)}")
             continue
         model = result.to_tensor()
         reference = reference or (model, seconds)
-        difference = np.linalg.norm(model - reference[0]) / np.linalg.norm(reference[0])
+        difference = float(np.linalg.norm(model - reference[0]) / np.linalg.norm(reference[0]))
         verdict = "ok"
-        if not difference <= check.tolerance:
+        if not difference <= tolerance:
             verdict = "DISAGREES with NumPy"
         elif not _error_is_true(tensor, model, result):
             verdict = "MISREPORTS its error"
-        timing = f"{1000 * seconds:8.1f} ms{reference[1] / seconds:7.2f}×"
-        console.say(f"{label}{difference:11.1e}{timing}  {verdict}")
-        failures += [name] * (verdict != "ok")
-    return failures
+        yield outcome(verdict, difference, seconds, first, reference[1] / seconds)
 
 
 def _planted(check: Check) -> Host:
@@ -132,19 +195,19 @@ def _planted(check: Check) -> Host:
     return tensor.astype(check.dtype)
 
 
-def _timed(check: Check, tensor: Host, place: Place) -> tuple[CPResult, float]:
-    """The second of two runs, since a GPU compiles its kernels in the first."""
+def _timed(check: Check, tensor: Host, place: Place) -> tuple[CPResult, list[float]]:
+    """Two runs, since a GPU compiles its kernels in the first."""
     with place.current():
-        if check.from_host and place.is_gpu:
+        if check.from_host and place.is_gpu and not place.is_torch:
             solve = partial(check.solve, tensor, device=device_name(place))
         else:
             solve = partial(check.solve, place.put(tensor))
-        solve()
-        inventory.synchronize(place)
-        began = time.perf_counter()
-        result = solve()
-        inventory.synchronize(place)
-        seconds = time.perf_counter() - began
+        seconds = []
+        for _ in range(2):
+            began = time.perf_counter()
+            result = solve()
+            inventory.synchronize(place)
+            seconds.append(time.perf_counter() - began)
     return result.to_numpy(), seconds
 
 
