@@ -9,10 +9,13 @@ COPY pyproject.toml README.md LICENSE /src/
 COPY gpucpd /src/gpucpd
 RUN pip install --no-cache-dir "/src[all,cuda${CUDA}]" \
     && useradd --create-home --uid 1000 gpucpd \
-    && install --directory --owner gpucpd /data
+    && install --directory --owner gpucpd /data \
+    && install --directory --mode 1777 /kernels
 
-# Caches under /tmp are writable also for the user that `docker run --user` names.
-ENV CUPY_CACHE_DIR=/tmp/cupy \
+# CuPy compiles its kernels on first use. `docker run -v gpucpd-kernels:/kernels` keeps them from
+# one container to the next. Both caches are writable also for the user that `--user` names.
+VOLUME /kernels
+ENV CUPY_CACHE_DIR=/kernels \
     MPLCONFIGDIR=/tmp/matplotlib \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility
 USER 1000

@@ -1,5 +1,7 @@
 """Launches bound a GPU: how many an iteration makes, and that a larger stack makes no more."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -14,6 +16,29 @@ from tests.support import low_rank, normal
 def test_the_table_in_the_manual_is_true(xp):
     documented = counts.TABLE.search(counts.PAGE.read_text("utf-8"))[0]
     assert documented == counts.table(xp), "run `python -m tests.residency.counts`"
+
+
+@pytest.mark.parametrize("name", counts.WHOLE_CALLS)
+def test_the_whole_calls_in_the_manual_are_true(xp, name):
+    """To within a quarter, as the manual says: rounding can add iterations or save some."""
+    if "Pines" in name:
+        pytest.importorskip("tensorly", reason="TensorLy is not installed")
+    (documented, time), (counted, size) = counts.documented(name), counts.whole_call(xp, name)
+    assert documented == pytest.approx(counted, rel=0.25), "run `python -m tests.residency.counts`"
+    assert time == counts.estimate(documented, size)
+
+
+@pytest.mark.parametrize("shape", [(8, 9, 10), (40, 36, 34), counts.LONG, (600, 530, 3)], ids=str)
+@pytest.mark.parametrize(("rank", "members"), [(1, 1), (3, 2)])
+def test_a_sweep_with_ce_takes_at_most_100_operations_a_component(xp, shape, rank, members):
+    solver = partial(gpucpd.dcpd, rank=rank, rank1="ce")
+    assert counts.per_iteration(xp, solver, shape, members).operations <= 100 * rank
+
+
+@pytest.mark.parametrize(("rank1", "most"), [("seroap", 850), ("thosvd", 1250)])
+def test_long_modes_keep_a_sweep_short(xp, rank1, most):
+    solver = partial(gpucpd.dcpd, rank=3, rank1=rank1)
+    assert counts.per_iteration(xp, solver, counts.LONG).operations <= most
 
 
 @pytest.mark.parametrize("name", counts.SOLVERS)
@@ -63,7 +88,7 @@ def test_the_default_strategy_adds_a_few_reads_between_its_stages(xp):
 
 @pytest.mark.parametrize("offset", [0, 10, 1e5])
 @pytest.mark.parametrize("dtype", [np.float64, np.complex128])
-def test_the_short_run_on_a_power_finds_the_eigenvector(xp, dtype, offset):
+def test_squaring_finds_the_eigenvector(xp, dtype, offset):
     """The Gram matrix of noise has narrow gaps, and far from zero if the other modes are long."""
     noise = normal((3, 80, 80), dtype=dtype)
     gram = noise @ noise.conj().mT / 80 + offset * np.eye(80)
@@ -74,7 +99,7 @@ def test_the_short_run_on_a_power_finds_the_eigenvector(xp, dtype, offset):
 
 
 @pytest.mark.parametrize("scale", [0, 1e-25, 1e-12, 1])
-def test_the_short_run_is_safe_at_breakdown(xp, scale):
+def test_squaring_is_safe_at_breakdown(xp, scale):
     grams = scale * np.stack([np.eye(70), np.ones((70, 70))]).astype(np.float32)
     found = dominant_eigenvector(xp.asarray(grams)).get()
     np.testing.assert_allclose(np.linalg.norm(found, axis=-1), 1, rtol=1e-5)
