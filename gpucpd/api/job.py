@@ -89,7 +89,7 @@ class Job:
         if is_dask(tensor.data) and device not in (None, "auto", "cpu"):
             raise ValueError("a Dask array is fitted where its chunks are; leave device out")
         cells = 0 if is_dask(tensor.data) else math.prod(tensor.data.shape)
-        self.place = choose_place(device, tensor.home, cells)
+        self.place = choose_place(device, tensor.home, cells, rank=self.rank)
 
     @contextmanager
     def running(

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpucpd.api.job import Job
 from gpucpd.backend.arrays import Array, epsilon, is_array
+from gpucpd.backend.foreign import is_foreign
 from gpucpd.backend.transfer import Place, numpy_dtype, real_dtype, to_host
 from gpucpd.model.algebra import Factors, absorb, dense, split_weights
 from gpucpd.operands.dense import as_operand
@@ -25,7 +26,9 @@ def own_rank1(function: Callable[[Any], Any], job: Job, residual: Residual) -> F
     cells = (operand.cells_in_memory() - dense(residual.model)[:, 0, ...]) * norm
     given = cells if job.tensor.batched else cells[0, ...]
 
-    answer = _as_dense(function(given), given)
+    answer = _as_dense(
+        function(job.tensor.home.put(given) if is_foreign(job.tensor.home) else given), given
+    )
     answer = xp.reshape(answer, cells.shape) / norm
     if not to_host(xp.all(xp.isfinite(answer))):
         raise ValueError("the rank1 function returned NaN or infinity")

@@ -105,7 +105,8 @@ class CPResult(tuple[Array, list[Array]]):
     def to_tensor(self) -> Array:
         """The model as a dense tensor, on the device of its factors."""
         with Place.of(self.weights).current():
-            return dense(absorb(self.weights, self.factors))
+            # As a stack of one, which CuPy never multiplies in TF32.
+            return dense([f[None, ...] for f in absorb(self.weights, self.factors)])[0, ...]
 
     def to_numpy(self) -> "CPResult":
         """The same result with NumPy arrays."""

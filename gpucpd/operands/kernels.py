@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 
 from gpucpd.backend.arrays import Array, adjoint, conj, namespace, sum_squares
+from gpucpd.backend.cuda import matrix_product
 from gpucpd.linalg import polynomial
 from gpucpd.model.algebra import balanced_cut, dense, kronecker_rows
 from gpucpd.operands import products
@@ -113,7 +114,7 @@ def gram(modes: Sequence[int], block: Block) -> list[Piece]:
         return [Piece(matrix @ adjoint(matrix))]
     # In two dimensions BLAS sees the symmetry and does half the work.
     matrix = matrix[0, ...]
-    return [Piece((matrix @ adjoint(matrix))[None, ...])]
+    return [Piece(matrix_product(matrix, adjoint(matrix))[None, ...])]
 
 
 def unfolding_times(mode: int, others: Array, block: Block) -> list[Piece]:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from gpucpd.backend.arrays import Array, conj, namespace, on_host, zeros
 from gpucpd.backend.blas import rows_to_fill_kernel
+from gpucpd.backend.cuda import matrix_product
 from gpucpd.model.algebra import column_count, kronecker_rows
 
 # Below this size, padding a thin matrix costs more than it saves.
@@ -78,9 +79,9 @@ def times_run(rows: Array, values: Array, first: int, stop: int) -> Array:
         product = rows[:, None, ...] @ xp.reshape(values, (members, before, run, after))
         return xp.permute_dims(product, (0, 2, 1, 3))
     if members == 1 and before == 1:
-        product = rows[0, ...] @ xp.reshape(values, (run, after))
+        product = matrix_product(rows[0, ...], xp.reshape(values, (run, after)))
     elif members == 1:
-        product = rows[0, ...] @ xp.reshape(values, (before, run)).T
+        product = matrix_product(rows[0, ...], xp.reshape(values, (before, run)).T)
     elif before == 1:
         product = rows @ xp.reshape(values, (members, run, after))
     else:

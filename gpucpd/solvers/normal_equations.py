@@ -7,7 +7,7 @@ that the number of array operations does not grow with the order.
 from collections.abc import Sequence
 
 from gpucpd.backend.arrays import Array, conj, device_of, identity, namespace, real, zeros
-from gpucpd.linalg.small import LinearMap, conjugate_gradient, damped_inverse
+from gpucpd.linalg.small import LinearMap, conjugate_gradient, damped_inverse, solve
 from gpucpd.model.algebra import Factors
 from gpucpd.operands.masked import Masked
 from gpucpd.operands.operand import Operand
@@ -104,7 +104,7 @@ class Curvature:
         system = own * self.pairs[..., :, None, None, :, :, :]
         system = xp.reshape(system, (*lead, size, size)) + identity(size, b)
         right = xp.reshape((b @ inverses).mT @ self.conj_x, (*lead, size, 1))
-        z = xp.reshape(xp.linalg.solve(system, right), (*lead, order, rank, rank))
+        z = xp.reshape(solve(system, right), (*lead, order, rank, rank))
         return (b - self._coupling(z)) @ inverses
 
     def solve_iteratively(self, b: Array, damping: Array, free: Array | None = None) -> Array:

@@ -6,7 +6,7 @@ correlated they were. So the tensor is whitened, deflated, and the factors are m
 """
 
 from gpucpd.backend.arrays import Array, adjoint, at_least, epsilon, namespace, tiny
-from gpucpd.linalg.small import eigh
+from gpucpd.linalg.small import eigh, orthonormal
 from gpucpd.model.algebra import Factors
 from gpucpd.operands.dense import as_operand
 from gpucpd.operands.operand import Operand
@@ -53,8 +53,8 @@ def _left_singular_vectors(matrix: Array) -> tuple[Array, Array]:
     """Singular values, ascending and kept clear of zero, and their left vectors."""
     xp = namespace(matrix)
     if matrix.shape[-2] > matrix.shape[-1]:
-        q, r = xp.linalg.qr(matrix)
-        values, vectors = _left_singular_vectors(r)
+        q = orthonormal(matrix)
+        values, vectors = _left_singular_vectors(adjoint(q) @ matrix)
         return values, q @ vectors
     squares, vectors = eigh(matrix @ adjoint(matrix))
     floor = 16 * epsilon(matrix) * squares[..., -1:] + tiny(matrix) ** 0.25

@@ -85,6 +85,7 @@ def test_demo_names_its_extra(run, monkeypatch):
 @pytest.fixture
 def without_torch(monkeypatch):
     monkeypatch.setattr(inventory, "_torch_cpu", lambda: inventory.Device("torch", None, "absent"))
+    monkeypatch.setattr(inventory, "_jax", list)
 
 
 @pytest.mark.usefixtures("without_torch")

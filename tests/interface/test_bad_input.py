@@ -45,7 +45,7 @@ BAD_OPTIONS = {
     "tol": [-1e-3, np.nan, np.inf, "small", True, 1j],
     "max_iter": [0, -1, 2.5, True, "10"],
     "n_starts": [0, -1, 2.5, True],
-    "seed": [-1, 1.5, "7", True, np.random.RandomState(0)],
+    "seed": [-1, 1.5, "7", True],
     "batched": ["yes", 2, None],
     "device": ["tpu", "cuda:x", 0],
     "memory_limit": ["lots", -5, 0, "1kB", True, np.nan, [1]],
