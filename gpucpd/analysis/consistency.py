@@ -7,12 +7,12 @@ import numpy as np
 
 from gpucpd.analysis.models import unit_model
 from gpucpd.api.inputs import read_tensor
-from gpucpd.api.job import Job, Options
+from gpucpd.api.job import running
+from gpucpd.api.request import Options, checked
 from gpucpd.backend.arrays import epsilon, is_complex
 from gpucpd.backend.transfer import Host, to_host, upload
 from gpucpd.model.algebra import dense
 from gpucpd.operands.blocks import tiles
-from gpucpd.operands.masked import Masked
 from gpucpd.operands.operand import Operand
 
 # The arrays of a slab's size that exist at once, counted in cells of single precision.
@@ -66,8 +66,9 @@ def core_consistency(
     if shape != cells.shape:
         raise ValueError(f"the model has shape {shape} and the tensor {cells.shape}")
     options = Options(device=device, memory_limit=memory_limit)
-    job = Job("core_consistency", cells, len(weights), options)
-    with job.running(gaps=True) as operand:
+    request = checked("core_consistency", cells, len(weights), options)
+    with running(request, gaps=True) as job:
+        operand = job.operand
         if any(map(np.iscomplexobj, (weights, *units))) and not is_complex(operand.like):
             raise TypeError("the model is complex but the tensor is real; make it complex too")
         return consistency(operand, weights / (job.norm[0] or 1), units)
@@ -86,11 +87,9 @@ def consistency(operand: Operand, weights: Host, units: Sequence[Host]) -> float
     def placed(matrix: Host) -> Any:
         return upload(matrix.astype(dtype)[None], operand.like)
 
-    share = 1.0
-    if isinstance(operand, Masked):
-        # Filling divides the residual by the observed share, which is undone below.
-        share = to_host(operand.share).item()
-        operand = operand.filled([placed(factor[None]) for factor in factors])
+    # Filling divides the residual by the observed share, which is undone below.
+    share = operand.share.item()
+    operand = operand.filled([placed(factor[None]) for factor in factors], unbiased=True)
     ranges = [_column_space(factor, epsilon(operand.like)) for factor in factors]
     sizes, excess = [len(values) for _, values in ranges], 0.0
     for slab in tiles(sizes, operand.source.workspace // _COPIES_OF_SLAB) if all(sizes) else ():

@@ -16,15 +16,17 @@ from gpucpd.analysis.suggestion import Data, Row, suggest
 from gpucpd.api import checks
 from gpucpd.api.coverage import check_coverage
 from gpucpd.api.inputs import read_tensor
-from gpucpd.api.job import Job, Options
+from gpucpd.api.job import Job, running
+from gpucpd.api.request import Options, Terms, checked
 from gpucpd.backend.arrays import epsilon
 from gpucpd.backend.sampling import fork
+from gpucpd.backend.transfer import Host
 from gpucpd.model.degeneracy import is_degenerate
 from gpucpd.model.diagnostics import Usage
 from gpucpd.solvers.fit import Fit
 from gpucpd.solvers.monitor import Monitor
-from gpucpd.solvers.problem import Problem
-from gpucpd.solvers.strategy import Strategy
+from gpucpd.strategy.stages import solve
+from gpucpd.strategy.task import Task
 
 MOST_RANKS = 1000
 _MOST_STARTS = 1000
@@ -69,6 +71,7 @@ def scan_ranks(
     device: str | None = None,
     memory_limit: int | str | None = None,
     progress: bool = False,
+    ridge: float | str = "auto",
 ) -> RankScan:
     """Fit each of several ranks from independent starts, and suggest one.
 
@@ -86,7 +89,7 @@ def scan_ranks(
         Best consecutive, and reaching beyond the rank expected.
     n_starts : int
         Independent fits at each rank, from 2 to 1000. Each costs about one call of `cpd`.
-    mask, nonneg, seed, device, memory_limit, progress
+    mask, nonneg, seed, device, memory_limit, progress, ridge
         As in `cpd`.
 
     Returns
@@ -113,10 +116,10 @@ def scan_ranks(
         raise ValueError(f"n_starts is too large: a scan takes at most {_MOST_STARTS}")
     cells = read_tensor(tensor, mask)
     options = Options(seed=seed, device=device, memory_limit=memory_limit)
-    job = Job("scan_ranks", cells, ranks[-1], options, nonneg)
+    request = checked("scan_ranks", cells, ranks[-1], options, Terms(nonneg, ridge=ridge))
     rows = []
     with ExitStack() as stack:
-        operand = stack.enter_context(job.running(gaps=True))
+        job = stack.enter_context(running(request, gaps=True))
         check_coverage(job)
         if not job.norm[0]:
             raise ValueError("every observed cell of the tensor is zero, so it has no rank to find")
@@ -128,7 +131,7 @@ def scan_ranks(
         for rank in steps:
             fits = [_fit(job, rank, at_random=start > 0) for start in range(n_starts)]
             rows.append(_judged(job, rank, fits))
-    data = Data(cells.shape, math.prod(cells.shape) - job.missing, epsilon(operand.like))
+    data = Data(cells.shape, math.prod(cells.shape) - job.missing, epsilon(job.operand.like))
     return RankScan(tuple(rows), *suggest(rows, data), job.usage)
 
 
@@ -141,21 +144,20 @@ def _checked_ranks(ranks: Any) -> list[int]:
     return sorted(set(listed))
 
 
-def _fit(job: Job, rank: int, at_random: bool) -> Fit:
+def _fit(job: Job, rank: int, at_random: bool) -> tuple[Fit, Host]:
     """What `cpd` does, on the operand that is already open, and without its warnings."""
-    problem = Problem(job.operand, rank, job.nonneg)
     monitor = Monitor(_RANDOM_FIT_ITERATIONS if at_random else _FIRST_FIT_ITERATIONS)
-    strategy = Strategy(problem, _TOLERANCE, monitor, fork(job.rng), job.allowance)
-    return strategy.from_scratch(at_random)
+    objective, rng = job.objective(rank), fork(job.request.rng)
+    return solve(Task(objective, monitor, rng, job.allowance, _TOLERANCE, at_random=at_random))
 
 
-def _judged(job: Job, rank: int, fits: list[Fit]) -> Row:
-    fits = sorted(fits, key=lambda fit: fit.error[0, 0])
+def _judged(job: Job, rank: int, solved: list[tuple[Fit, Host]]) -> Row:
+    fits, ridges = zip(*sorted(solved, key=lambda each: each[0].cost[0, 0]), strict=True)
     best, *others = [(None, [factor[0, 0, ...] for factor in fit.factors]) for fit in fits]
     return Row(
         rank=rank,
         rel_error=float(fits[0].error[0, 0]),
         core_consistency=consistency(job.operand, *unit_model(best, "the fit")),
         agreement=float(np.median([congruences(best, other).min() for other in others])),
-        degenerate=bool(is_degenerate(fits[0].factors)[0]),
+        degenerate=bool(is_degenerate(fits[0].factors, held=ridges[0] > 0)[0]),
     )

@@ -5,7 +5,7 @@ import os
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,18 +34,25 @@ class Saved(NamedTuple):
     """Whether the fit had yet to try all its starts."""
 
 
-class Checkpoint:
-    """A result file that also says which problem it belongs to."""
+def checkpoint_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"checkpoint must be a path, not {path!r}")
+    file = Path(path)
+    if not file.parent.is_dir():
+        raise FileNotFoundError(f"the checkpoint's directory {file.parent} does not exist")
+    if file.exists() and not file.is_file():
+        raise ValueError(f"checkpoint must name a file, and {file} is not one")
+    return file
 
-    def __init__(self, path: str | os.PathLike[str], job: Job) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"checkpoint must be a path, not {path!r}")
-        self.path, self.job = Path(path), job
-        if not self.path.parent.is_dir():
-            raise FileNotFoundError(f"the checkpoint's directory {self.path.parent} does not exist")
-        if self.path.exists() and not self.path.is_file():
-            raise ValueError(f"checkpoint must name a file, and {self.path} is not one")
+
+class Checkpoint:
+    """A result file that also says which problem it belongs to. It follows the job's monitor."""
+
+    def __init__(self, path: Path, job: Job) -> None:
+        self.path, self.job = path, job
+        self.problem: dict[str, Host] = {}
         self.due, self.searching, self.error_to_beat = 0.0, True, math.inf
+        job.monitor.observers.insert(0, self.observe)
 
     def resume(self) -> Saved | None:
         """The saved model, if there is one. Any other file at the path is refused."""
@@ -53,7 +60,6 @@ class Checkpoint:
             self.problem = dict(_identity(self.job))
             return None
         arrays, result = self._read()
-        self.problem = {}
         for name, ours in _identity(self.job):
             if not _agree(name, ours, arrays.get(f"checkpoint_{name}")):
                 raise self._refusal(
@@ -63,7 +69,7 @@ class Checkpoint:
         self.error_to_beat = float(np.mean(result.rel_error))
         self.searching = bool(arrays.get("checkpoint_searching", True))
         weights, *factors = (
-            a if self.job.tensor.batched else a[None] for a in (result[0], *result[1])
+            a if self.job.request.tensor.batched else a[None] for a in (result[0], *result[1])
         )
         return Saved(self.job.start(Init(weights, factors)), self.searching)
 
@@ -84,10 +90,11 @@ class Checkpoint:
     def observe(self, report: Report) -> None:
         self.searching = report.searching
         if (began := time.monotonic()) >= self.due:
-            self.save(Fit.of(report.model(), report.error[:, None], STOPPED))
+            fit = Fit.of(report.model(), report.error[:, None], STOPPED)
+            self.save(fit, self.job.objective(self.job.request.rank).ridge.at(fit.error)[:, 0])
             self.due = began + _TIME_RATIO * (time.monotonic() - began)
 
-    def save(self, fit: Fit) -> None:
+    def save(self, fit: Fit, ridge: Host) -> None:
         """Write the model, unless the one that this fit resumed from is better."""
         noise = 100 * epsilon(self.job.operand.like)
         if fit.error.mean() > (1 + _ROUNDING) * self.error_to_beat + noise:
@@ -95,19 +102,23 @@ class Checkpoint:
         searching = self.searching and (fit.status >= MAX_ITER).any()
         ours = {**self.problem, "searching": np.array(searching)}
         extra = {f"checkpoint_{name}": value for name, value in ours.items()}
-        archive.write(self.path, to_arrays(self.job.wrap(fit)) | extra)
+        archive.write(self.path, to_arrays(self.job.result(fit, ridge)) | extra)
 
 
 def _identity(job: Job) -> Iterator[tuple[str, Host]]:
     """What makes a problem, with what costs a pass coming last."""
-    yield "shape", np.array(job.tensor.data.shape)
-    yield "batched", np.array(job.tensor.batched)
-    yield "rank", np.array(job.rank)
+    yield "shape", np.array(job.request.tensor.data.shape)
+    yield "batched", np.array(job.request.tensor.batched)
+    yield "rank", np.array(job.request.rank)
     yield "type", np.array(to_host(job.operand.like).dtype.name)
-    yield "nonneg", np.array(job.nonneg, dtype=int)
-    yield "fixed_modes", np.array(job.fixed, dtype=int)
-    if job.init:
-        yield from ((f"fixed_factor_{n}", np.array(job.init.factors[n])) for n in job.fixed)
+    yield "nonneg", np.array(job.request.constraints.nonneg, dtype=int)
+    yield "fixed_modes", np.array(job.request.constraints.fixed, dtype=int)
+    if job.request.init:
+        yield from (
+            (f"fixed_factor_{n}", np.array(job.request.init.factors[n]))
+            for n in job.request.constraints.fixed
+        )
+    yield "ridge", np.array("auto" if job.request.ridge is None else job.request.ridge)
     yield "missing_cells", np.array(job.missing)
     yield "data", fingerprint(job.operand)
     # Extreme data is rescaled before the fingerprint sees it.
@@ -115,7 +126,9 @@ def _identity(job: Job) -> Iterator[tuple[str, Host]]:
 
 
 def _agree(name: str, ours: Host, theirs: Host | None) -> bool:
-    if theirs is None or theirs.shape != ours.shape:
+    if theirs is None:
+        return name == "ridge"  # a file from before there was one suits any
+    if theirs.shape != ours.shape:
         return False
     if name == "norm" and theirs.dtype.kind == "f":
         return bool(np.allclose(ours, theirs, rtol=_ROUNDING, atol=0))

@@ -13,6 +13,9 @@ from gpucpd.backend.sampling import fork
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 
 
+_LARGEST_RIDGE = 1e6
+
+
 def count(value: Any, name: str) -> int:
     """A whole number of at least 1."""
     if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Integral):
@@ -41,6 +44,22 @@ def tolerance(value: Any) -> float | None:
         raise TypeError(f"tol must be a number, not {value!r}")
     if not 0 <= float(value) < math.inf:
         raise ValueError(f"tol must be finite and not negative, not {value}")
+    return float(value)
+
+
+def ridge(value: Any) -> float | None:
+    """None for "auto"."""
+    expected = f"ridge must be 'auto' or a finite number that is not negative, not {value!r}"
+    if isinstance(value, str):
+        if value != "auto":
+            raise ValueError(expected)
+        return None
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(expected)
+    if not 0 <= value < math.inf:  # type: ignore[operator]
+        raise ValueError(expected)
+    if value > _LARGEST_RIDGE:  # type: ignore[operator]
+        raise ValueError(f"ridge is too large: above {_LARGEST_RIDGE:g} nothing is left of a model")
     return float(value)
 
 

@@ -8,15 +8,18 @@ from typing import Any
 import numpy as np
 
 from gpucpd.api import checks
+from gpucpd.api.complaints import concluded
 from gpucpd.api.inputs import read_tensor
-from gpucpd.api.job import Job, Options
+from gpucpd.api.job import Job, running
 from gpucpd.api.observers import Callback
 from gpucpd.api.own_rank1 import own_rank1
 from gpucpd.api.rank1 import rank1_cells, require_order_3
+from gpucpd.api.request import Options, checked
 from gpucpd.backend.transfer import real_dtype, to_host
 from gpucpd.model.algebra import Factors
 from gpucpd.model.diagnostics import Diagnostics
 from gpucpd.model.result import CPResult
+from gpucpd.operands.operand import Operand
 from gpucpd.solvers.als import ALS, swept
 from gpucpd.solvers.angles import RecordingAngles
 from gpucpd.solvers.cg import ConjugateGradient
@@ -90,19 +93,21 @@ def dcpd(
     (True, True)
     """
     options = Options(init, tol, max_iter, seed, device, memory_limit, callback, progress)
-    job = Job("dcpd", read_tensor(tensor, batched=batched), rank, options)
-    shape, cold = job.tensor.shape, init is None
-    deflation = _deflation(job, rank1, cold)
-    recorder = RecordingAngles(deflation) if checks.flag(diagnostics, "diagnostics") else None
+    request = checked("dcpd", read_tensor(tensor, batched=batched), rank, options)
+    shape, cold = request.tensor.shape, init is None
+    _check_rank1(rank1, shape)
+    diagnostics = checks.flag(diagnostics, "diagnostics")
     slices = 3 * math.prod(shape) if callable(rank1) else rank1_cells(shape)
     if rank1 == "ce":
-        slices += job.rank * math.prod(shape) // sorted(shape)[1]
+        slices += request.rank * math.prod(shape) // sorted(shape)[1]
 
-    with job.running(MAX_ITERATIONS, slices=slices) as operand:
-        start = zero_model(operand, job.rank) if cold else _start(job)
+    with running(request, MAX_ITERATIONS, slices=slices) as job:
+        operand, deflation = job.operand, _deflation(job, rank1, cold)
+        recorder = RecordingAngles(deflation) if diagnostics else None
+        start = zero_model(operand, request.rank) if cold else _start(job)
         fit = _fitted(job, recorder or deflation, start)
-        fit = marked_if_stalled(fit, operand, job.tol or 0, job.rng)
-        return job.result(fit, diagnostics=_diagnostics(job, recorder) if recorder else None)
+        fit = marked_if_stalled(fit, operand, request.tol or 0, request.rng)
+        return concluded(job, fit, diagnostics=_diagnostics(job, recorder) if recorder else None)
 
 
 def als(
@@ -148,9 +153,9 @@ def als(
     (5,)
     """
     options = Options(init, tol, max_iter, seed, device, memory_limit, callback, progress)
-    job = Job("als", read_tensor(tensor, batched=batched), rank, options)
-    with job.running(MAX_ITERATIONS) as operand:
-        return job.result(_fitted(job, ALS.by_sweeps(operand, job.rank), _start(job)))
+    request = checked("als", read_tensor(tensor, batched=batched), rank, options)
+    with running(request, MAX_ITERATIONS) as job:
+        return concluded(job, _fitted(job, ALS.by_sweeps(job.operand, request.rank), _start(job)))
 
 
 def cg(
@@ -198,19 +203,21 @@ def cg(
     True
     """
     options = Options(init, tol, max_iter, seed, device, memory_limit, callback, progress)
-    job = Job("cg", read_tensor(tensor, batched=batched), rank, options)
-    with job.running(MAX_ITERATIONS) as operand:
-        start = swept(operand, _start(job), _WARM_UP_SWEEPS) if init is None else _start(job)
-        return job.result(_fitted(job, ConjugateGradient(), start))
+    request = checked("cg", read_tensor(tensor, batched=batched), rank, options)
+    with running(request, MAX_ITERATIONS) as job:
+        start = swept(job.operand, _start(job), _WARM_UP_SWEEPS) if init is None else _start(job)
+        return concluded(job, _fitted(job, ConjugateGradient(), start))
 
 
-def _fitted(job: Job, solver: Solver[Any], start: Factors) -> Fit:
-    stop = Stop(TOLERANCE if job.tol is None else job.tol)
+def _fitted(job: Job, solver: Solver[Operand, Any], start: Factors) -> Fit:
+    stop = Stop(TOLERANCE if job.request.tol is None else job.request.tol)
     return iterate(solver, job.operand, start, stop, job.monitor)
 
 
 def _start(job: Job) -> Factors:
-    return job.start(job.init) if job.init else random_starts(job.operand, job.rank, 1, job.rng)
+    if init := job.request.init:
+        return job.start(init)
+    return random_starts(job.operand, job.request.rank, 1, job.request.rng)
 
 
 def _deflation(job: Job, rank1: Any, cold: bool) -> Deflation:
@@ -218,22 +225,27 @@ def _deflation(job: Job, rank1: Any, cold: bool) -> Deflation:
         deflation = Deflation(by_function(partial(own_rank1, rank1, job)), cold)
         deflation.separable = False
         return deflation
+    return BUILT_IN[rank1](cold)
+
+
+def _check_rank1(rank1: Any, shape: tuple[int, ...]) -> None:
+    if callable(rank1):
+        return
     if not isinstance(rank1, str) or rank1 not in BUILT_IN:
         kind = ValueError if isinstance(rank1, str) else TypeError
         raise kind(f"rank1 must be one of {', '.join(BUILT_IN)} or a function, not {rank1!r}")
     if rank1 == "ce":
-        require_order_3(job.tensor.shape)
-    return BUILT_IN[rank1](cold)
+        require_order_3(shape)
 
 
 def _diagnostics(job: Job, recorder: RecordingAngles) -> Diagnostics:
     errors = np.array(job.monitor.history, dtype=real_dtype(job.operand.like))
-    cosines = np.empty((0, job.rank, job.tensor.members))
+    cosines = np.empty((0, job.request.rank, job.request.tensor.members))
     if recorder.cosines:
-        cosines = to_host(job.place.xp.stack(recorder.cosines))[:, :, 0].mT
+        cosines = to_host(job.request.place.xp.stack(recorder.cosines))[:, :, 0].mT
     angles = np.arccos(np.minimum(cosines, 1))
     ended = ~np.array(job.monitor.took_part)
     errors, angles = np.where(ended, np.nan, errors), np.where(ended[1:, None], np.nan, angles)
-    if job.tensor.batched:
+    if job.request.tensor.batched:
         return Diagnostics(angles, errors)
     return Diagnostics(angles[..., 0], errors[:, 0])

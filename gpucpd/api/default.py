@@ -5,15 +5,17 @@ from collections.abc import Iterable
 from typing import Any
 
 from gpucpd.api import checks
-from gpucpd.api.checkpoint import Checkpoint, Saved
+from gpucpd.api.checkpoint import Checkpoint, Saved, checkpoint_path
+from gpucpd.api.complaints import concluded
 from gpucpd.api.coverage import check_coverage, without_unobserved_rows
 from gpucpd.api.inputs import read_tensor
-from gpucpd.api.job import Job, Options
+from gpucpd.api.job import Job, running
 from gpucpd.api.observers import Callback
+from gpucpd.api.request import Options, Terms, checked
 from gpucpd.model.result import CPResult
-from gpucpd.solvers.fit import Fit
-from gpucpd.solvers.problem import Problem
-from gpucpd.solvers.strategy import MAX_ITERATIONS, Strategy, default_tolerance
+from gpucpd.strategy.stages import solve
+from gpucpd.strategy.task import Task
+from gpucpd.strategy.thresholds import MAX_ITERATIONS
 
 
 def cpd(
@@ -34,6 +36,7 @@ def cpd(
     checkpoint: str | os.PathLike[str] | None = None,
     callback: Callback | None = None,
     progress: bool = False,
+    ridge: float | str = "auto",
 ) -> CPResult:
     """Fit the best CP model of a given rank, with nothing to tune.
 
@@ -104,23 +107,36 @@ def cpd(
     (50, 3)
     """
     options = Options(init, tol, max_iter, seed, device, memory_limit, callback, progress, n_starts)
-    job = Job("cpd", read_tensor(tensor, mask, batched), rank, options, nonneg, fixed_modes)
-    file = None if checkpoint is None else Checkpoint(checkpoint, job)
-    with job.running(MAX_ITERATIONS, gaps=True, observers=[file.observe] if file else []):
+    terms = Terms(nonneg, fixed_modes, ridge)
+    request = checked("cpd", read_tensor(tensor, mask, batched), rank, options, terms)
+    path = None if checkpoint is None else checkpoint_path(checkpoint)
+    with running(request, MAX_ITERATIONS, gaps=True) as job:
         check_coverage(job)
-        fit = without_unobserved_rows(job, _solve(job, file.resume() if file else None))
+        file = Checkpoint(path, job) if path else None
+        fit, penalty = solve(_task(job, file.resume() if file else None))
+        fit = without_unobserved_rows(job, fit)
         if file:
-            file.save(fit)
-        return job.result(fit)
+            file.save(fit, penalty)
+        return concluded(job, fit, penalty)
 
 
-def _solve(job: Job, saved: Saved | None) -> Fit:
-    problem = Problem(job.operand, job.rank, job.nonneg, job.fixed)
-    tol = default_tolerance(job.operand) if job.tol is None else job.tol
-    strategy = Strategy(problem, tol, job.monitor, job.rng, job.allowance, job.n_starts)
+def _task(job: Job, saved: Saved | None) -> Task:
+    request, start, earlier = job.request, None, None
     if saved and not saved.searching:
-        return strategy.from_start(saved.factors)
-    if job.init:
-        return strategy.from_start(job.start(job.init))
-    # An interrupted search is made again, so that it cannot end in a worse minimum for it.
-    return strategy.from_scratch(job.at_random, saved.factors if saved else None)
+        start = saved.factors
+    elif request.init:
+        start = job.start(request.init)
+    elif saved:
+        earlier = saved.factors
+    objective = job.objective(request.rank)
+    return Task(
+        objective,
+        job.monitor,
+        request.rng,
+        job.allowance,
+        request.tol,
+        request.n_starts,
+        start,
+        request.at_random,
+        earlier,
+    )

@@ -20,14 +20,17 @@ _ROUNDING = 1e-2
 
 def own_rank1(function: Callable[[Any], Any], job: Job, residual: Residual) -> Factors:
     """Call `function` on the residual in the caller's units, and factor what it returns."""
-    xp, put, operand = job.place.xp, job.place.put, residual.tensor
+    xp, put, operand = job.request.place.xp, job.request.place.put, residual.tensor
     norm = put(np.where(job.norm > 0, job.norm, 1).astype(real_dtype(operand.like)))
     norm = xp.reshape(norm, (-1,) + (1,) * len(operand.shape))
     cells = (operand.cells_in_memory() - dense(residual.model)[:, 0, ...]) * norm
-    given = cells if job.tensor.batched else cells[0, ...]
+    given = cells if job.request.tensor.batched else cells[0, ...]
 
     answer = _as_dense(
-        function(job.tensor.home.put(given) if is_foreign(job.tensor.home) else given), given
+        function(
+            job.request.tensor.home.put(given) if is_foreign(job.request.tensor.home) else given
+        ),
+        given,
     )
     answer = xp.reshape(answer, cells.shape) / norm
     if not to_host(xp.all(xp.isfinite(answer))):

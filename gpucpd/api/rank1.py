@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from gpucpd.api import checks
+from gpucpd.api.complaints import concluded
 from gpucpd.api.inputs import read_tensor
-from gpucpd.api.job import Job, Options
+from gpucpd.api.job import Job, running
 from gpucpd.api.observers import Callback
+from gpucpd.api.request import Options, Request, checked
 from gpucpd.backend.arrays import is_double, real
 from gpucpd.backend.transfer import to_host
 from gpucpd.linalg.lanczos import default_steps
@@ -58,7 +60,9 @@ def thosvd(
     array([6.])
     """
     options = Options(device=device, memory_limit=memory_limit)
-    return _direct(Job("thosvd", read_tensor(tensor, batched=batched), 1, options), thosvd_vectors)
+    return _direct(
+        checked("thosvd", read_tensor(tensor, batched=batched), 1, options), thosvd_vectors
+    )
 
 
 def seroap(
@@ -92,7 +96,9 @@ def seroap(
     True
     """
     options = Options(device=device, memory_limit=memory_limit)
-    return _direct(Job("seroap", read_tensor(tensor, batched=batched), 1, options), seroap_vectors)
+    return _direct(
+        checked("seroap", read_tensor(tensor, batched=batched), 1, options), seroap_vectors
+    )
 
 
 def ce(
@@ -137,10 +143,10 @@ def ce(
     True
     """
     options = Options(init, tol, max_iter, seed, device, memory_limit, callback, progress)
-    job = Job("ce", read_tensor(tensor, batched=batched), 1, options)
-    require_order_3(job.tensor.shape)
-    with job.running(MAX_ITERATIONS, slices=_refinement_cells(job.tensor.shape)):
-        return job.result(_refined(job, starts=1))
+    request = checked("ce", read_tensor(tensor, batched=batched), 1, options)
+    require_order_3(request.tensor.shape)
+    with running(request, MAX_ITERATIONS, slices=_refinement_cells(request.tensor.shape)) as job:
+        return concluded(job, _refined(job, starts=1))
 
 
 def best_rank1(
@@ -194,11 +200,11 @@ def best_rank1(
     ('relaxation', True)
     """
     options = Options(init, tol, max_iter, seed, device, memory_limit, callback, progress, n_starts)
-    job = Job("best_rank1", read_tensor(tensor, batched=batched), 1, options)
-    certify, cells = checks.flag(certify, "certify"), _refinement_cells(job.tensor.shape)
-    with job.running(MAX_ITERATIONS, slices=cells) as operand:
-        fit = _refined(job, job.n_starts or affordable_starts(operand, cells))
-        return job.result(fit, certificate=_certificate(job, fit) if certify else None)
+    request = checked("best_rank1", read_tensor(tensor, batched=batched), 1, options)
+    certify, cells = checks.flag(certify, "certify"), _refinement_cells(request.tensor.shape)
+    with running(request, MAX_ITERATIONS, slices=cells) as job:
+        fit = _refined(job, request.n_starts or affordable_starts(job.operand, cells))
+        return concluded(job, fit, certificate=_certificate(job, fit) if certify else None)
 
 
 def require_order_3(shape: tuple[int, ...]) -> None:
@@ -216,9 +222,9 @@ def rank1_cells(shape: tuple[int, ...]) -> int:
     return 4 * others + 2 * min(default_steps(min(longest, others)), others + 2) * longest
 
 
-def _direct(job: Job, method: Callable[[Operand], Factors]) -> CPResult:
-    with job.running(slices=rank1_cells(job.tensor.shape)) as operand:
-        return job.wrap(as_fit(operand, method(operand)))
+def _direct(request: Request, method: Callable[[Operand], Factors]) -> CPResult:
+    with running(request, slices=rank1_cells(request.tensor.shape)) as job:
+        return job.result(as_fit(job.operand, method(job.operand)))
 
 
 def _refinement_cells(shape: tuple[int, ...]) -> int:
@@ -228,16 +234,16 @@ def _refinement_cells(shape: tuple[int, ...]) -> int:
 
 
 def _refined(job: Job, starts: int) -> Fit:
-    method = "random" if job.at_random else "seroap"
-    first = job.start(job.init) if job.init else method
-    stop = Stop(TOLERANCE if job.tol is None else job.tol)
-    return refine(job.operand, first, starts, stop, job.monitor, job.rng)
+    method = "random" if job.request.at_random else "seroap"
+    first = job.start(job.request.init) if job.request.init else method
+    stop = Stop(TOLERANCE if job.request.tol is None else job.request.tol)
+    return refine(job.operand, first, starts, stop, job.monitor, job.request.rng)
 
 
 def _certificate(job: Job, fit: Fit) -> Certificate:
     bound, method = certificate.upper_bound(job.operand)
     weight = np.sqrt(to_host(real(overlaps(fit.factors)))[:, 0, 0, 0])
     optimal = bound <= weight * (1 + (1e-6 if is_double(job.operand.like) else 1e-4))
-    if job.tensor.batched:
+    if job.request.tensor.batched:
         return Certificate(bound * job.norm, method, optimal)
     return Certificate(float(bound[0] * job.norm[0]), method, bool(optimal[0]))

@@ -1,6 +1,6 @@
 """The array namespace, and the few questions that the array API standard cannot answer."""
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, TypeAlias
 
 import array_api_compat as compat
@@ -16,12 +16,15 @@ Namespace: TypeAlias = Any
 # block of threads.
 _DOT_LENGTH = 4096
 
+# Making a small identity costs as much as the sum that it is for.
+_LARGEST_KEPT_IDENTITY = 64
+
 _NUMPY_TYPES = (np.ndarray, np.generic)
 
 
 def namespace(x: Array) -> Namespace:
     """The standard namespace of `x`. NumPy is its own, which saves a wrapper on every call."""
-    return np if on_host(x) else compat.array_namespace(x)
+    return np if isinstance(x, _NUMPY_TYPES) else compat.array_namespace(x)
 
 
 def on_host(x: Array) -> bool:
@@ -50,6 +53,8 @@ def is_complex(x: Array) -> bool:
 
 def conj(x: Array) -> Array:
     """The conjugate, at no cost for real arrays."""
+    if isinstance(x, _NUMPY_TYPES):
+        return x.conj()
     return namespace(x).conj(x) if is_complex(x) else x
 
 
@@ -85,7 +90,15 @@ def zeros(shape: tuple[int, ...], like: Array) -> Array:
 
 
 def identity(size: int, like: Array) -> Array:
+    """Not to be written to."""
+    if on_host(like) and size <= _LARGEST_KEPT_IDENTITY:
+        return _kept_identity(size, like.dtype)
     return namespace(like).eye(size, dtype=like.dtype, device=device_of(like))
+
+
+@lru_cache(maxsize=16)
+def _kept_identity(size: int, dtype: DType) -> Array:
+    return np.broadcast_to(np.eye(size, dtype=dtype), (size, size))
 
 
 def at_least(x: Array, floor: float) -> Array:

@@ -2,9 +2,13 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
 
 from gpucpd.backend.arrays import (
     Array,
+    DType,
     adjoint,
     at_least,
     conj,
@@ -32,6 +36,10 @@ BATCHED_EIGH_SIZE = 32
 
 # Above this size CuPy solves a stack in a loop too.
 _BATCHED_SOLVE_SIZE = 256
+
+
+# Up to this size, making the terms that damp a matrix costs as much as inverting it.
+_LARGEST_KEPT = 64
 
 
 def norm(vectors: Array) -> Array:
@@ -76,6 +84,26 @@ def damped_inverse(gram: Array, damping: Array | float = 0.0) -> Array:
     xp = namespace(gram)
     shift = 8 * epsilon(gram) * real(xp.linalg.trace(gram)) + (tiny(gram) ** 0.25 + damping)
     return factorise("inv", gram + shift[..., None, None] * identity(gram.shape[-1], gram))
+
+
+def equilibrated_inverse(gram: Array, damping: float = 0.0) -> Array:
+    """(G + λ diag G)⁻¹, likewise, which treats long and short columns alike."""
+    size = gram.shape[-1]
+    if on_host(gram) and size <= _LARGEST_KEPT:
+        scale, floor = _kept_damping(size, gram.dtype, damping)
+    else:
+        scale, floor = _damping(identity(size, gram), damping)
+    return factorise("inv", gram * scale + floor)
+
+
+def _damping(eye: Array, damping: float) -> tuple[Array, Array]:
+    share = damping + 8 * epsilon(eye) * math.sqrt(eye.shape[-1])
+    return 1 + share * eye, tiny(eye) ** 0.25 * eye
+
+
+@lru_cache(maxsize=8)
+def _kept_damping(size: int, dtype: DType, damping: float) -> tuple[Array, Array]:
+    return _damping(np.eye(size, dtype=dtype), damping)
 
 
 def _is_stack_on_gpu(matrices: Array) -> bool:

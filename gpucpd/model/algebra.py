@@ -7,10 +7,19 @@ absorbed. Members are the tensors of a stack, and starts are rival models of the
 import math
 import operator
 from collections.abc import Iterable, Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import TypeAlias
 
-from gpucpd.backend.arrays import Array, conj, device_of, identity, namespace, real, tiny
+from gpucpd.backend.arrays import (
+    Array,
+    conj,
+    device_of,
+    identity,
+    namespace,
+    real,
+    sum_squares,
+    tiny,
+)
 from gpucpd.linalg.small import damped_inverse, norm
 
 Factors: TypeAlias = list[Array]
@@ -27,12 +36,17 @@ def gram(factor: Array) -> Array:
 
 def hadamard_except(grams: Sequence[Array], mode: int) -> Array:
     """Γₙ, the Gram matrix of the Khatri-Rao product of all factors but one."""
-    return hadamard(g for n, g in enumerate(grams) if n != mode)
+    return reduce(operator.mul, [*grams[:mode], *grams[mode + 1 :]])
 
 
 def overlaps(factors: Factors) -> Array:
     """The inner products of the rank-1 components with one another."""
     return hadamard(map(gram, factors))
+
+
+def energy(factors: Factors) -> Array:
+    """Σ weights²."""
+    return namespace(factors[0]).sum(hadamard(sum_squares(f.mT) for f in factors), axis=-1)
 
 
 def kronecker_rows(rows: Sequence[Array]) -> Array:
@@ -53,6 +67,11 @@ def is_matrix(shape: Sequence[int]) -> bool:
 
 def balanced_cut(shape: Sequence[int]) -> int:
     """The number of leading modes that makes the squarest matrix of a tensor."""
+    return _balanced_cut(tuple(shape))
+
+
+@lru_cache(maxsize=256)
+def _balanced_cut(shape: tuple[int, ...]) -> int:
     return min(range(1, len(shape)), key=lambda c: math.prod(shape[:c]) + math.prod(shape[c:]))
 
 

@@ -33,8 +33,10 @@ class CPResult(tuple[Array, list[Array]]):
     rank : int
     rel_error : float
         ‖T − model‖ / ‖T‖ on the observed cells; a NumPy array for a stack.
+    ridge : float
+        The λ of the penalty λ Σ weights² that the fit was made with; a NumPy array for a stack.
     history : numpy.ndarray
-        That error after each iteration: `(n_iter,)`, or `(n_iter, members)`.
+        The error after each iteration: `(n_iter,)`, or `(n_iter, members)`.
     n_iter : int
     status : Status
         For a stack, the worst of `member_status`.
@@ -62,6 +64,7 @@ class CPResult(tuple[Array, list[Array]]):
     shape: tuple[int, ...]
     rank: int
     rel_error: Any
+    ridge: Any = 0.0
     history: Host
     member_status: tuple[Status, ...]
     labels: Labels | None = None

@@ -29,6 +29,8 @@ def to_arrays(result: "CPResult") -> dict[str, Host]:
         "history": result.history,
         "status": np.array([status.value for status in result.member_status]),
     }
+    if np.any(result.ridge):
+        arrays["ridge"] = np.asarray(result.ridge)
     # TensorLy can change a result's modes in place, and labels may then no longer fit.
     if (labels := result.labels) and len(labels.dims) == len(factors):
         arrays["dims"] = np.array(labels.dims, dtype=str)
@@ -72,6 +74,10 @@ def from_arrays(arrays: dict[str, Host]) -> tuple[tuple[Host, list[Host]], dict[
         "history": get("history", "f", None, *stack),
         "member_status": tuple(map(Status, get("status", "U", *(stack or (1,))).tolist())),
     }
+    if "ridge" in arrays:
+        record["ridge"] = get("ridge", "f", *stack)
+    elif stack:
+        record["ridge"] = np.zeros(stack)
     if "dims" in arrays:
         coords = (
             get(f"coords_{n}", _COORD_KINDS, factor.shape[-2]) if f"coords_{n}" in arrays else None

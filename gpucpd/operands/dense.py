@@ -1,12 +1,13 @@
 """A stack that is in memory, on the host or a device, in the type and order of the work."""
 
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 from gpucpd.backend.arrays import Array, contiguous, on_host, zeros
 from gpucpd.backend.transfer import Host, take_members
 from gpucpd.operands.blocks import Block, Kernel, add_up
 from gpucpd.operands.operand import Operand
+from gpucpd.operands.resident import Resident
 from gpucpd.operands.source import ELEMENTWISE, Source
 
 LARGEST_BLOCK = 2**30
@@ -59,6 +60,24 @@ class Dense(Source):
         return Dense(values, observed, self.workspace)
 
 
-def as_operand(cells: Array, energy: Array | None = None, lost: Array | None = None) -> Operand:
+def as_operand(
+    cells: Array,
+    energy: Array | None = None,
+    lost: Array | None = None,
+    workspace: int | None = None,
+) -> Operand:
     """A small stack that is scaled already and has its modes in order, such as a core."""
-    return Operand(Dense(contiguous(cells)), range(cells.ndim - 1), None, energy, lost)
+    source = Dense(contiguous(cells), None, workspace)
+    return operand_on(source, range(cells.ndim - 1), None, energy, lost)
+
+
+def operand_on(
+    source: Source,
+    layout: Sequence[int],
+    norm: Array | None,
+    energy: Array | None = None,
+    lost: Array | None = None,
+) -> Operand:
+    """The quickest kind of operand that can serve this source."""
+    is_resident = isinstance(source, Dense) and on_host(source.like) and norm is None
+    return (Resident if is_resident else Operand)(source, layout, norm, energy, lost)

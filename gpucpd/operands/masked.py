@@ -1,82 +1,61 @@
-"""A tensor with missing cells, on which errors and gradients count the observed cells alone."""
+"""A dense tensor whose blocks say which of their cells were observed."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
-from typing import Self
 
-from gpucpd.backend.arrays import Array, conj, namespace, tiny
-from gpucpd.backend.transfer import Host, take_members
+from gpucpd.backend.arrays import Array, namespace, tiny
 from gpucpd.model.algebra import Factors, dense, replaced
 from gpucpd.operands import kernels
 from gpucpd.operands.blocks import Block, Kernel, Piece
+from gpucpd.operands.dense import Dense, operand_on
+from gpucpd.operands.gapped import Gapped
 from gpucpd.operands.kernels import Rows
-from gpucpd.operands.operand import Operand
+from gpucpd.operands.operand import Contraction, Operand
 from gpucpd.operands.source import ELEMENTWISE, Source
 
+Cellwise = Callable[[Block], Array]
 
-class Masked(Operand):
-    """An operand whose source knows which cells were observed. Contractions see zeros elsewhere.
 
-    `coverage` holds for each mode the observed share of each slice, `(members, I_n)`.
-    """
-
-    def __init__(self, operand: Operand, coverage: list[Array]) -> None:
-        super().__init__(operand.source, operand.layout, operand.norm, operand.energy)
-        self.coverage = coverage
-
-    @property
-    def share(self) -> Array:
-        """The observed share of each member's cells, `(members, 1)`."""
-        return namespace(self.like).mean(self.coverage[0], axis=1, keepdims=True)
-
-    def take(self, members: Host) -> Self | None:
-        if (part := super().take(members)) is not None:
-            part.coverage = take_members(self.coverage, members)
-        return part
-
-    def descent(self, factors: Factors, direct: bool) -> tuple[Factors, Array]:
-        return super().descent(factors, direct=True)  # inner products would count the gaps
+class Masked(Gapped):
+    _pattern: Operand | None = None
 
     def curvature(self, factors: Factors, steps: Factors) -> Factors:
-        """Jᴴ W J times `steps`, for the model's Jacobian J and the mask W."""
         rows, step_rows = ([model[mode].mT for mode in self.layout] for model in (factors, steps))
         kernel = partial(_curvature, rows, step_rows)
         products = self.source.run(kernel, ELEMENTWISE * factors[0].shape[1])
         return self._by_mode([product.mT for product in products])
 
-    def row_grams(self, factors: Factors, mode: int) -> Array:
-        """Γₙ of each slice's observed cells alone, `(members, starts, I_n, R, R)`."""
-        xp, (*lead, _, rank) = namespace(self.like), factors[0].shape
+    def contraction(self, factors: Mapping[int, Array]) -> Contraction:
+        return operand_on(self.source, self.layout, self.norm).contraction(factors)
 
-        def pairs(factor: Array) -> Array:
-            products = factor.mT[..., :, None, :] * conj(factor).mT[..., None, :, :]
-            return xp.reshape(products, (*lead, rank**2, -1))
+    @property
+    def pattern(self) -> Operand:
+        if self._pattern is None or self._pattern.members != self.members:
+            self._pattern = self._derived(_ones, None)
+        return self._pattern
 
-        rows = [None if n == mode else pairs(factors[n]) for n in self.layout]
-        growth = max(self._growth(rows), ELEMENTWISE / 2)
-        (grams,) = self.source.run(partial(_contract_mask, rows), growth)
-        return xp.reshape(grams.mT, (*lead, -1, rank, rank))
+    def filled(self, factors: Factors, unbiased: bool = False) -> Operand:
+        boost = 1 / (self.placed_share + tiny(self.like) ** 0.25) if unbiased else None
+        return self._derived(partial(_filled, self._model_rows(factors), boost), self.norm)
 
-    def filled(self, factors: Factors) -> Operand:
-        """An estimate of the complete tensor: a model with one start, plus its residual.
-
-        The residual is zero in the gaps, and is enlarged elsewhere to make up for them.
-        """
-        boost = 1 / (self.share + tiny(self.like) ** 0.25)
-        source = _Filled(self.source, self._model_rows(factors), boost)
-        return Operand(source, self.layout, self.norm)
+    def _derived(self, cells: Cellwise, norm: Array | None) -> Operand:
+        """A complete tensor: made at once from a working copy, and otherwise in each pass."""
+        source: Source = _Derived(self.source, cells)
+        if self.norm is None and isinstance(self.source, Dense):
+            source = Dense(cells(self.source.whole), None, source.workspace)
+        return operand_on(source, self.layout, norm)
 
 
-class _Filled(Source):
-    def __init__(self, source: Source, model: Rows, boost: Array) -> None:
-        self.source, self.model, self.boost = source, model, boost
+class _Derived(Source):
+    def __init__(self, source: Source, cells: Cellwise) -> None:
+        self.source, self.cells = source, cells
         self.shape, self.like, self.workspace = source.shape, source.like, source.workspace
         self.sequential = True
 
     def run(self, kernel: Kernel, growth: float, whole: Collection[int] = ()) -> list[Array]:
         # Half of ELEMENTWISE keeps blocks larger than the cache, which the kernel's GEMM needs.
         growth = max(growth, ELEMENTWISE / 2)
-        return self.source.run(partial(_on_filled, kernel, self.model, self.boost), growth, whole)
+        return self.source.run(partial(_on_derived, kernel, self.cells), growth, whole)
 
     @property
     def largest_partial(self) -> int:
@@ -86,18 +65,23 @@ class _Filled(Source):
         return self.source.can_span(modes)
 
 
-def _on_filled(kernel: Kernel, model: Rows, boost: Array, block: Block) -> list[Piece]:
-    xp, values = namespace(boost), dense([row.mT for row in block.rows(model)])
+def _on_derived(kernel: Kernel, cells: Cellwise, block: Block) -> list[Piece]:
+    return kernel(Block(cells(block), None, block.tile))
+
+
+def _ones(block: Block) -> Array:
+    return namespace(block.values).astype(block.observed, block.values.dtype)
+
+
+def _filled(model: Rows, boost: Array | None, block: Block) -> Array:
+    xp, values = namespace(block.values), dense([row.mT for row in block.rows(model)])
+    if boost is None:
+        return xp.where(block.observed, block.values, values[:, 0, ...])
     boost = boost[block.tile[0], ...] if block.tile else boost
     residual = kernels.observed_part(block.values[:, None, ...] - values, block)
     residual *= xp.reshape(boost, (-1,) + (1,) * block.values.ndim)
     values += residual
-    return kernel(Block(values[:, 0, ...], None, block.tile))
-
-
-def _contract_mask(rows: Rows, block: Block) -> list[Piece]:
-    ones = namespace(block.values).astype(block.observed, block.values.dtype)
-    return kernels.contract(rows, Block(ones, None, block.tile))
+    return values[:, 0, ...]
 
 
 def _curvature(rows: Rows, steps: Rows, block: Block) -> list[Piece]:

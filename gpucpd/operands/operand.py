@@ -6,10 +6,12 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Protocol, Self
 
+import numpy as np
+
 from gpucpd.backend.arrays import Array, at_least, conj, is_complex, namespace, real, zeros
 from gpucpd.backend.transfer import Host, take_members
 from gpucpd.linalg.lanczos import EIGH_SIZE, Hermitian
-from gpucpd.model.algebra import Factors, column_count, gram, hadamard, hadamard_except
+from gpucpd.model.algebra import Factors, column_count, gram, hadamard, hadamard_except, overlaps
 from gpucpd.operands import kernels
 from gpucpd.operands.products import Partial, best_run
 from gpucpd.operands.source import ELEMENTWISE, NO_TEMPORARIES, Source
@@ -27,6 +29,15 @@ class Contractible(Protocol):
     def contract(self, factors: Mapping[int, Array]) -> Partial: ...
 
     def gram(self, mode: int) -> Array | Hermitian: ...
+
+
+class Contraction(Protocol):
+    """One pass's result, from which the MTTKRP of each of `modes` follows cheaply."""
+
+    @property
+    def modes(self) -> tuple[int, ...]: ...
+
+    def mttkrp(self, factors: Sequence[Array] | Mapping[int, Array], mode: int) -> Array: ...
 
 
 class Operand:
@@ -47,6 +58,10 @@ class Operand:
         The part of `energy` that compression left out of the source.
     """
 
+    has_gaps = False
+    coverage: Sequence[Host] = ()
+    """With gaps: for each mode the observed share of each slice, `(members, I_n)`."""
+
     def __init__(
         self,
         source: Source,
@@ -63,6 +78,7 @@ class Operand:
         self.cells = math.prod(self.shape)
         self.like = source.like
         self._grams: dict[int, Array] = {}
+        self._sharing: dict[int, dict[int, tuple[int, ...]]] = {}
 
     @cached_property
     def energy(self) -> Array:
@@ -71,6 +87,17 @@ class Operand:
     @property
     def members(self) -> int:
         return self.source.shape[0]
+
+    @property
+    def share(self) -> Host:
+        """The observed share of each member's cells, `(members, 1)`."""
+        if not self.coverage:
+            return np.ones((self.members, 1))
+        return np.asarray(self.coverage[0].mean(axis=1, keepdims=True))
+
+    def filled(self, factors: Factors, unbiased: bool = False) -> "Operand":
+        """The tensor with any gaps taken from a model."""
+        return self
 
     @property
     def is_small(self) -> bool:
@@ -96,6 +123,10 @@ class Operand:
         rows = self._rows(factors)
         (values,) = self.source.run(partial(kernels.contract, rows), self._growth(rows))
         return Partial(values, tuple(mode for mode in self.layout if mode not in factors))
+
+    def contraction(self, factors: Mapping[int, Array]) -> Contraction:
+        """The same for MTTKRPs alone, which some operands can give more cheaply."""
+        return self.contract(factors)
 
     def mttkrps(self, factors: Factors) -> Factors:
         """For each mode, its unfolding times the conjugate Khatri-Rao product of the others."""
@@ -168,14 +199,21 @@ class Operand:
         kernel = partial(kernels.squared_distance, self._model_rows(factors))
         return self._relative(*self.source.run(kernel, ELEMENTWISE * factors[0].shape[1]))
 
-    def error(self, inner: Array, overlaps: Array) -> Array:
+    def error(self, inner: Array, products: Array) -> Array:
         """The error from ‖T‖² − 2 Re⟨T, M⟩ + ‖M‖²: no pass, but only noise below √eps.
 
-        `inner` holds terms of ⟨T, M⟩ along its last axis, and `overlaps` those of ‖M‖².
+        `inner` holds terms of ⟨T, M⟩ along its last axis, and `products` those of ‖M‖².
         """
         xp = namespace(inner)
-        terms = real(xp.sum(overlaps, axis=-1) - 2 * inner)
+        terms = real(xp.sum(products, axis=-1) - 2 * inner)
         return xp.sqrt(at_least(self.energy + xp.sum(terms, axis=-1), 0.0))
+
+    def error_of(self, factors: Factors, direct: bool) -> Array:
+        """In one pass: from the residual if `direct`, and else more cheaply."""
+        if direct:
+            return self.distance(factors)
+        inner = inner_products(mttkrp(self, factors, 0), factors[0])
+        return self.error(inner, overlaps(factors))
 
     def descent(self, factors: Factors, direct: bool) -> tuple[Factors, Array]:
         """Minus the gradient of half the squared error, and the error.
@@ -229,6 +267,13 @@ class Operand:
         if self.members * cost(halves) <= self.source.largest_partial:
             return halves
         return [(mode,) for mode in modes]
+
+    def sharing(self, columns: int) -> dict[int, tuple[int, ...]]:
+        """For each mode, the run that one pass with so many columns serves with it."""
+        if columns not in self._sharing:
+            runs = self.groups(lambda kept: columns * math.prod(self.shape[n] for n in kept))
+            self._sharing[columns] = {mode: run for run in runs for mode in run}
+        return self._sharing[columns]
 
     def contracts_any_mode(self, cells: int) -> bool:
         """Whether every mode can be contracted alone at full speed, leaving at most `cells`."""

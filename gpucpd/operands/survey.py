@@ -60,8 +60,8 @@ def survey(storage: Storage) -> Survey:
     counts = [stored[operand.layout.index(mode)] for mode in range(len(stored))]
     if not (missing := math.prod(source.shape) - int(counts[0].sum())):
         return Survey(operand, norm, 0, [])
-    shares = [(count * count.shape[1] / operand.cells).astype(energy.dtype) for count in counts]
-    return Survey(Masked(operand, [upload(s, source.like) for s in shares]), norm, missing, counts)
+    shares = [count * count.shape[1] / operand.cells for count in counts]
+    return Survey(Masked(operand, shares), norm, missing, counts)
 
 
 def _open(storage: Storage, conversion: Conversion) -> tuple[Source, Host]:

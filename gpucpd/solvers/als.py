@@ -1,6 +1,5 @@
 """Alternating least squares, with one pass shared by several modes."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -36,7 +35,7 @@ class ALSState(NamedTuple):
         return absorb(self.weights, self.units)
 
 
-class ALS(Solver[ALSState]):
+class ALS(Solver[Operand, ALSState]):
     """Each step updates the modes of the next entry of `turns`, which repeats.
 
     When a mode needs a new pass, that pass is made to serve the whole of its entry in `groups`.
@@ -56,8 +55,7 @@ class ALS(Solver[ALSState]):
         slices = operand.members * columns * operand.cells // min(operand.shape)
         if len(modes) == 3 and operand.contracts_any_mode(slices):
             return cls({n: (n, (n + 1) % 3) for n in modes}, [modes])
-        runs = operand.groups(lambda kept: columns * math.prod(operand.shape[n] for n in kept))
-        return cls({n: run for run in runs for n in run}, [modes])
+        return cls(operand.sharing(columns), [modes])
 
     @classmethod
     def by_passes(cls, runs: Sequence[Group]) -> "ALS":

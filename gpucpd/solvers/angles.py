@@ -7,7 +7,7 @@ from gpucpd.solvers.dcpd import Deflation, DeflationState
 from gpucpd.solvers.loop import Solver
 
 
-class RecordingAngles(Solver[DeflationState]):
+class RecordingAngles(Solver[Operand, DeflationState]):
     """DCPD that also keeps cos γ[r, l], `(members, 1, R)`, for each sweep after the first."""
 
     patience = Deflation.patience

@@ -43,7 +43,7 @@ class CGState(NamedTuple):
     error: Array
 
 
-class ConjugateGradient(Solver[CGState]):
+class ConjugateGradient(Solver[Operand, CGState]):
     """Two passes a step: one for all the gradients, and one with 2R columns for the line search.
 
     A GPU cannot find the roots of a polynomial, so a step ends by reading the next one's

@@ -71,7 +71,7 @@ def zero_model(operand: Operand, rank: int) -> Factors:
     return [zeros((operand.members, 1, size, rank), operand.like) for size in operand.shape]
 
 
-class Deflation(Solver[DeflationState]):
+class Deflation(Solver[Operand, DeflationState]):
     """DCPD. From a model of zeros (`cold`) the first sweep uses `first` in place of φ."""
 
     # Only the best rank-1 approximation is sure to lower the error.

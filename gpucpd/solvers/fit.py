@@ -14,46 +14,54 @@ CONVERGED, STALLED, MAX_ITER, STOPPED = range(len(STATUSES))
 
 
 class Fit(NamedTuple):
-    """Models on the device; their errors and indices into `STATUSES` on the host.
+    """Models on the device; their errors, costs and indices into `STATUSES` on the host.
 
-    All are `(members, starts, ...)`.
+    All are `(members, starts, ...)`. The cost is what was minimised, and what models are ranked by.
     """
 
     factors: Factors
     error: Host
+    cost: Host
     status: Host
 
     @classmethod
     def of(cls, factors: Factors, error: Array, status: int) -> "Fit":
-        """From errors that may be on a device, and one status for all."""
-        return cls(factors, to_host(error).astype(float), np.full(error.shape, status))
+        """From errors that may be on a device and are the costs too, and one status for all."""
+        error = to_host(error).astype(float)
+        return cls(factors, error, error, np.full(error.shape, status))
+
+    @property
+    def has_converged(self) -> Host:
+        """For each member of a fit with one start."""
+        return np.asarray(self.status[:, 0] == CONVERGED)
 
     def best(self) -> "Fit":
         """Each member's best start."""
-        if self.error.shape[1] == 1:
+        if self.cost.shape[1] == 1:
             return self
         # Among starts that tie but for rounding the first wins, so that layout cannot decide.
-        ties = self.error <= self.error.min(axis=1, keepdims=True) * (1 + 1e-14)
+        ties = self.cost <= self.cost.min(axis=1, keepdims=True) * (1 + 1e-14)
         start = np.argmax(ties, axis=1)[:, None]
-        rows = np.arange(len(start)) * self.error.shape[1] + start[:, 0]
+        rows = np.arange(len(start)) * self.cost.shape[1] + start[:, 0]
         xp = namespace(self.factors[0])
         in_one_row = [xp.reshape(factor, (-1, 1, *factor.shape[2:])) for factor in self.factors]
         factors = take_members(in_one_row, rows)
-        return Fit(factors, *(np.take_along_axis(a, start, 1) for a in (self.error, self.status)))
+        return Fit(factors, *(np.take_along_axis(each, start, 1) for each in self[1:]))
 
     def where(self, chosen: Host, other: "Fit") -> "Fit":
         """This fit where `chosen`, `(members, starts)`, and the other elsewhere."""
-        return Fit(
-            choose(chosen, self.factors, other.factors),
-            np.where(chosen, self.error, other.error),
-            np.where(chosen, self.status, other.status),
-        )
+        records = (np.where(chosen, *pair) for pair in zip(self[1:], other[1:], strict=True))
+        return Fit(choose(chosen, self.factors, other.factors), *records)
 
     def with_status(self, status: int) -> "Fit":
         return self._replace(status=np.full_like(self.status, status))
 
+    def reopened(self, members: Host) -> "Fit":
+        """With these members marked as unfinished."""
+        return self._replace(status=np.where(members[:, None], MAX_ITER, self.status))
+
     def or_better(self, other: "Fit | None") -> "Fit":
-        return self if other is None else other.where(other.error < self.error, self)
+        return self if other is None else other.where(other.cost < self.cost, self)
 
 
 def choose(chosen: Host, these: Factors, others: Factors) -> Factors:

@@ -2,21 +2,39 @@
 
 import math
 from dataclasses import dataclass
+from typing import Protocol, Self
 
 import numpy as np
 
-from gpucpd.backend.arrays import epsilon, is_double
+from gpucpd.backend.arrays import Array, epsilon, is_double
 from gpucpd.backend.transfer import Host
-from gpucpd.operands.operand import Operand
-from gpucpd.solvers.fit import CONVERGED, MAX_ITER, STALLED
+from gpucpd.model.algebra import Factors
+from gpucpd.solvers.fit import CONVERGED, MAX_ITER, STALLED, Fit
 
 # Up to this size a residual costs next to nothing, and single precision needs its digits.
 _ALWAYS_DIRECT_CELLS = 2**18
 
 
+class Target(Protocol):
+    """What a solver works on: an operand for the paper's methods, an objective for `cpd`'s."""
+
+    @property
+    def members(self) -> int: ...
+
+    @property
+    def cells(self) -> int: ...
+
+    @property
+    def like(self) -> Array: ...
+
+    def distance(self, factors: Factors) -> Array: ...
+
+    def take(self, members: Host) -> Self | None: ...
+
+
 @dataclass(frozen=True)
 class Stop:
-    """A start has converged when a step changes its error by less than `tol` times the error.
+    """A start has converged when a step changes its cost by less than `tol` times the cost.
 
     With `tol=0` nothing converges early.
     """
@@ -38,20 +56,21 @@ class Judge:
 
     def __init__(
         self,
-        operand: Operand,
+        target: Target,
         stop: Stop,
         patience: int | None,
         shape: tuple[int, int],
-        error: Host | None,
+        known: Fit | None,
         active: Host | None,
     ) -> None:
-        self.stop, self.patience, self.eps = stop, patience, epsilon(operand.like)
-        self.error = np.full(shape, np.inf if error is None else error)
-        self.last = self.error.copy()
+        self.stop, self.patience, self.eps = stop, patience, epsilon(target.like)
+        self.error = np.full(shape, known.error if known else np.inf)
+        self.cost = np.full(shape, known.cost if known else np.inf)
+        self.last_error, self.last_cost = self.error.copy(), self.cost.copy()
         self.running = np.full(shape, True if active is None else active[:, None])
         self.status = np.full(shape, MAX_ITER)
         self.iteration, self.best_at = 0, np.zeros(shape, int)
-        self.direct = not is_double(operand.like) and operand.cells <= _ALWAYS_DIRECT_CELLS
+        self.direct = not is_double(target.like) and target.cells <= _ALWAYS_DIRECT_CELLS
         self.needs_direct(self.error[self.running])
 
     def needs_direct(self, errors: Host) -> bool:
@@ -61,19 +80,31 @@ class Judge:
         self.direct = True
         return True
 
-    def weigh(self, members: Host, error: Host, promise: Host | float = 0.0) -> Host:
+    def latest(self, rival: Fit | None) -> Host:
+        """For each member, the error of the last step's best start, or of a better rival."""
+        error, cost = self.last_error, self.last_cost
+        if rival:
+            error, cost = np.hstack([error, rival.error]), np.hstack([cost, rival.cost])
+        return np.asarray(error[np.arange(len(cost)), cost.argmin(axis=1)])
+
+    def weigh(self, members: Host, error: Host, cost: Host, promise: Host | float = 0.0) -> Host:
         """Take in a step of some members. Returns which of its models are to be kept."""
         self.iteration += 1
-        running, best, finite = self.running[members], self.error[members], np.isfinite(error)
-        kept = running & finite & ((error <= best) | (self.patience is None))
-        self.error[members] = np.where(kept, error, best)
-
-        settled = self._has_settled(self.last[members] - error, error, promise)
-        self.last[members] = np.where(running & finite, error, self.last[members])
+        running, best, finite = self.running[members], self.cost[members], np.isfinite(cost)
+        settled = self._has_settled(self.last_cost[members] - cost, cost, promise)
+        seen = running & finite
+        kept = seen if self.patience is None else seen & (cost <= best)
+        for record, new, taken in (
+            (self.error, error, kept),
+            (self.cost, cost, kept),
+            (self.last_error, error, seen),
+            (self.last_cost, cost, seen),
+        ):
+            record[members] = np.where(taken, new, record[members])
 
         stalled = ~finite
         if self.patience and self.stop.tol:
-            self.best_at[members] = np.where(error < best, self.iteration, self.best_at[members])
+            self.best_at[members] = np.where(cost < best, self.iteration, self.best_at[members])
             stalled |= ~settled & (self.iteration - self.best_at[members] >= self.patience)
         status = np.where(stalled, STALLED, np.where(settled, CONVERGED, MAX_ITER))
         self.status[members] = np.where(running, status, self.status[members])

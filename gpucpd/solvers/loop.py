@@ -12,9 +12,8 @@ import numpy as np
 from gpucpd.backend.arrays import Array, namespace
 from gpucpd.backend.transfer import Host, take_members, to_host
 from gpucpd.model.algebra import Factors
-from gpucpd.operands.operand import Operand
 from gpucpd.solvers.fit import STOPPED, Fit, choose
-from gpucpd.solvers.judge import Judge, Stop
+from gpucpd.solvers.judge import Judge, Stop, Target
 from gpucpd.solvers.monitor import Monitor
 
 
@@ -28,10 +27,11 @@ class State(Protocol):
     def error(self) -> Array: ...
 
 
+T = TypeVar("T", bound=Target)
 S = TypeVar("S", bound=State)
 
 
-class Solver(ABC, Generic[S]):
+class Solver(ABC, Generic[T, S]):
     """A method as a start and a step, which leave reading the errors to the loop.
 
     `direct` asks for the error from the residual itself, not from its cheap expansion.
@@ -43,13 +43,17 @@ class Solver(ABC, Generic[S]):
     """Whether finished members may be dropped from the stack."""
 
     @abstractmethod
-    def start(self, operand: Operand, factors: Factors, direct: bool) -> S: ...
+    def start(self, target: T, factors: Factors, direct: bool, /) -> S: ...
 
     @abstractmethod
-    def step(self, operand: Operand, state: S, direct: bool) -> S: ...
+    def step(self, target: T, state: S, direct: bool, /) -> S: ...
+
+    def cost(self, target: T, state: S, /) -> Array:
+        """What the steps lower, on the scale of the error."""
+        return state.error
 
     def promise(self, state: S) -> Array | None:
-        """The fall in the squared error that the last step aimed at, if steps can be refused."""
+        """The fall in the squared cost that the last step aimed at, if steps can be refused."""
         return None
 
 
@@ -57,53 +61,50 @@ class _Working(NamedTuple):
     """The members that are still being computed."""
 
     members: Host
-    operand: Operand
+    target: Any
     state: Any
     factors: Factors
     """Those to return for them."""
 
 
 def iterate(
-    solver: Solver[Any],
-    operand: Operand,
+    solver: Solver[T, Any],
+    target: T,
     factors: Factors,
     stop: Stop,
     monitor: Monitor,
     *,
-    error: Host | None = None,
+    known: Fit | None = None,
     active: Host | None = None,
     rival: Fit | None = None,
 ) -> Fit:
     """Run a solver from `factors`, `(members, starts, I_n, R)`, until every start has ended.
 
-    `error` is the error of `factors` where known. Only the `active` members are fitted. A `rival`
-    is an earlier result, which the monitor is shown for as long as it is the better.
+    `known` has the error and cost of `factors`, if they are. Only the `active` members are fitted.
+    A `rival` is an earlier result, which the monitor is shown for as long as it is the better.
     """
-    judge = Judge(operand, stop, solver.patience, factors[0].shape[:2], error, active)
-    work = _Working(np.arange(operand.members), operand, None, factors)
+    judge = Judge(target, stop, solver.patience, factors[0].shape[:2], known, active)
+    work = _Working(np.arange(target.members), target, None, factors)
     parked = factors
 
     def current() -> Fit:
-        return Fit(_merged(parked, work), judge.error, judge.status)
+        return Fit(_merged(parked, work), judge.error, judge.cost, judge.status)
 
     while judge.running.any() and judge.iteration < stop.max_iter and monitor.remaining:
         if solver.separable and (fewer := _without_finished(work, judge.running)):
             parked, work = _merged(parked, work), fewer
-        state = work.state or solver.start(work.operand, work.factors, judge.direct)
-        state = solver.step(work.operand, state, judge.direct)
-        reading = _read(solver, state)
+        state = work.state or solver.start(work.target, work.factors, judge.direct)
+        state = solver.step(work.target, state, judge.direct)
+        reading = _read(solver, work.target, state)
         if judge.needs_direct(reading[0]):
-            state = state._replace(error=work.operand.distance(state.factors))
-            reading[0] = to_host(state.error)
+            state = state._replace(error=work.target.distance(state.factors))
+            reading = _read(solver, work.target, state)
 
         took_part = np.asarray(judge.running.any(axis=1))
         kept = judge.weigh(work.members, *reading)
         work = work._replace(state=state, factors=choose(kept, state.factors, work.factors))
-        latest = judge.last.min(axis=1)
         monitor.record(
-            latest if rival is None else np.minimum(latest, rival.error[:, 0]),
-            took_part,
-            lambda: current().best().or_better(rival).factors,
+            judge.latest(rival), took_part, lambda: current().best().or_better(rival).factors
         )
 
     if monitor.stopped:
@@ -111,19 +112,22 @@ def iterate(
     return current()
 
 
-def _read(solver: Solver[Any], state: State) -> Host:
-    """The errors and, if the solver makes one, its promise, in one transfer."""
-    promise = solver.promise(state)
-    parts = [state.error] if promise is None else [state.error, promise]
+def _read(solver: Solver[Any, Any], target: Target, state: State) -> Host:
+    """The errors, the costs and, if the solver makes one, its promise, in one transfer."""
+    parts = [state.error, solver.cost(target, state)]
+    if (promise := solver.promise(state)) is not None:
+        parts.append(promise)
+    elif parts[1] is parts[0]:
+        return np.repeat(to_host(state.error).astype(float)[None], 2, axis=0)
     return to_host(namespace(state.error).stack(parts)).astype(float)
 
 
 def _without_finished(work: _Working, running: Host) -> _Working | None:
     """The unfinished members alone, once they are at most half."""
     going = np.flatnonzero(running[work.members].any(axis=1))
-    if 2 * len(going) > len(work.members) or (operand := work.operand.take(going)) is None:
+    if 2 * len(going) > len(work.members) or (target := work.target.take(going)) is None:
         return None
-    return _Working(work.members[going], operand, *take_members([work.state, work.factors], going))
+    return _Working(work.members[going], target, *take_members([work.state, work.factors], going))
 
 
 def _merged(parked: Factors, work: _Working) -> Factors:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from gpucpd.backend.transfer import Host
 from gpucpd.model.algebra import Factors
+from gpucpd.solvers.fit import Fit
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Monitor:
     """Counts iterations against `budget`. An observer that returns a true value stops the fit."""
 
     def __init__(self, budget: int, observers: Sequence[Observer] = ()) -> None:
-        self.budget, self.observers = budget, observers
+        self.budget, self.observers = budget, list(observers)
         self._record = _Record()
         self._expand: Callable[[Factors], Factors] = lambda factors: factors
         self._searching = False
@@ -66,6 +67,10 @@ class Monitor:
         view.budget = len(self.history) + self.remaining // 2
         view._expand, view._searching = expand or self._expand, True
         return view
+
+    def show(self, fit: Fit, took_part: Host) -> None:
+        """Count a model that was found off the record as one iteration."""
+        self.record(fit.error[:, 0], took_part, lambda: fit.factors)
 
     def record(self, error: Host, took_part: Host, model: Callable[[], Factors]) -> None:
         self.history.append(error)

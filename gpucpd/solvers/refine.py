@@ -39,7 +39,7 @@ class RefineState(NamedTuple):
     error: Array = None
 
 
-class Refine(Solver[RefineState]):
+class Refine(Solver[Operand, RefineState]):
     def start(self, operand: Operand, factors: Factors, direct: bool) -> RefineState:
         return RefineState(factors)
 

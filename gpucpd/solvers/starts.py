@@ -1,15 +1,14 @@
-"""Starting points: random, or made from a fit by an exchange or by clipping."""
+"""Starting points: random, or made from a fit by an exchange."""
 
 from collections.abc import Collection
 
 import numpy as np
 
-from gpucpd.backend.arrays import Array, at_least, device_of, namespace, real
+from gpucpd.backend.arrays import device_of, namespace
 from gpucpd.backend.sampling import gaussian
 from gpucpd.model.algebra import (
     Factors,
     absorb,
-    overlaps,
     unique_energy,
     unit_columns,
     with_component,
@@ -49,11 +48,12 @@ def faint_component(operand: Operand, factors: Factors) -> Factors:
     return model
 
 
-def exchanged(factors: Factors, newcomer: Factors) -> Factors:
-    """The model with `newcomer` in place of its least needed component."""
+def exchanged(factors: Factors, newcomer: Factors, fixed: Collection[int] = ()) -> Factors:
+    """The model with `newcomer` in place of its least needed component, but for `fixed` modes."""
     xp, energy = namespace(factors[0]), unique_energy(factors)
     columns = xp.arange(energy.shape[-1], device=device_of(energy))
-    return with_component(factors, columns == xp.argmin(energy, axis=-1)[..., None, None], newcomer)
+    new = with_component(factors, columns == xp.argmin(energy, axis=-1)[..., None, None], newcomer)
+    return [factors[n] if n in fixed else factor for n, factor in enumerate(new)]
 
 
 def joined(*starts: Factors) -> Factors:
@@ -67,22 +67,3 @@ def topped_up(operand: Operand, factors: Factors, count: int, rng: np.random.Gen
     if have >= count:
         return list(factors)
     return joined(factors, random_starts(operand, rank, count - have, rng))
-
-
-def no_larger_than(factors: Factors, energy: Array) -> Factors:
-    """The model scaled down, where its squared norm exceeds `energy`."""
-    xp = namespace(energy)
-    excess = real(xp.sum(overlaps(factors), axis=(-2, -1))) / at_least(energy, 1e-30)
-    return absorb(at_least(excess, 1.0)[..., None] ** -0.5, factors)
-
-
-def nonnegative(factors: Factors, modes: Collection[int], fixed: Collection[int]) -> Factors:
-    """A nearby model without negative entries in `modes`: turn each column over, then clip it."""
-    xp, result = namespace(factors[0]), list(factors)
-    signed = next((n for n in range(len(factors)) if n not in modes and n not in fixed), None)
-    for n in modes:
-        upside_down = xp.sum(factors[n] * xp.abs(factors[n]), axis=-2, keepdims=True) < 0
-        result[n] = at_least(xp.where(upside_down, -factors[n], factors[n]), 0.0)
-        if signed is not None:
-            result[signed] = xp.where(upside_down, -result[signed], result[signed])
-    return result

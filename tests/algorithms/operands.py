@@ -22,7 +22,7 @@ def operand_of(backend, stack, layout=None, workspace=None, mask=None):
     operand = Operand(source, layout, backend.put(norms.ravel()), energy)
     if mask is not None:
         shares = [mask.mean(axis=tuple(m for m in modes if m != n)) for n in modes]
-        operand = Masked(operand, list(map(backend.put, shares)))
+        operand = Masked(operand, shares)
     return operand, stack / norms
 
 

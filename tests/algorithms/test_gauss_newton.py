@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gpucpd.backend.transfer import to_host
-from gpucpd.solvers.normal_equations import Curvature, MaskedCurvature, stacked, unstacked
+from gpucpd.objective.curvature import Curvature, MaskedCurvature, stacked, unstacked
 from tests import oracles
 from tests.algorithms.operands import operand_of, single
 from tests.support import assert_close, normal, random_factors
@@ -38,7 +38,7 @@ def assert_matrix_is(backend, curvature, j, steps, solve):
 
 @pytest.fixture(autouse=True)
 def _cg_to_the_end(monkeypatch):
-    monkeypatch.setattr("gpucpd.solvers.normal_equations._CG_STEPS", 60)
+    monkeypatch.setattr("gpucpd.objective.curvature._CG_STEPS", 60)
 
 
 @pytest.mark.parametrize("solve", ["solve_densely", "solve_iteratively"])

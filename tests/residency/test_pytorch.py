@@ -11,7 +11,6 @@ from gpucpd.linalg import small
 from gpucpd.operands.dense import Dense
 from gpucpd.operands.operand import Operand
 from gpucpd.solvers.als import ALS
-from gpucpd.solvers.constraints import NonNegative
 from gpucpd.solvers.dcpd import BUILT_IN
 from gpucpd.solvers.gauss_newton import GaussNewton
 from tests.support import low_rank, true_error

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from gpucpd.backend.arrays import Array, conj, device_of, identity, namespace, real, zeros
 from gpucpd.linalg.small import LinearMap, conjugate_gradient, damped_inverse, solve
 from gpucpd.model.algebra import Factors
-from gpucpd.operands.masked import Masked
+from gpucpd.operands.gapped import gapped
 from gpucpd.operands.operand import Operand
 
 # Up to this many unknowns N R², a dense solve costs less than the CG steps that it replaces.
@@ -21,7 +21,8 @@ _CG_STEPS = 15
 _DENSE_UNKNOWNS_IF_SHORT = 450
 
 
-def _is_dense(shape: Sequence[int], rank: int) -> bool:
+def is_dense(shape: Sequence[int], rank: int) -> bool:
+    """Whether a step is solved for exactly."""
     short = 2 * min(sorted(shape)[-3:]) < rank
     return len(shape) * rank**2 <= (_DENSE_UNKNOWNS_IF_SHORT if short else _DENSE_UNKNOWNS)
 
@@ -29,7 +30,7 @@ def _is_dense(shape: Sequence[int], rank: int) -> bool:
 def cells_per_start(shape: Sequence[int], rank: int) -> int:
     """What Gauss-Newton holds for one start: arrays like the padded factors, and its system."""
     unknowns = len(shape) * rank**2
-    system = 4 * unknowns**2 if _is_dense(shape, rank) else 2 * len(shape) ** 2 * unknowns
+    system = 4 * unknowns**2 if is_dense(shape, rank) else 2 * len(shape) ** 2 * unknowns
     return 16 * len(shape) * max(shape) * rank + system
 
 
@@ -57,10 +58,11 @@ class Curvature:
 
     (JᴴJ D)ₙ = Dₙ Γₙ + Aₙ Σₘ Γₙₘ ∘ (Dₘᵀ Āₘ), where Γₙₘ is the Hadamard product of the Gram
     matrices of all modes but n and m, Γₙ = Γₙₙ, and the sum is over m ≠ n. For a tensor with gaps
-    it is scaled by the observed share, which is what evenly spread gaps give on average.
+    it is scaled by the observed share, which is what evenly spread gaps give on average. Σ weights²
+    is the sum of each component's own squares, so its matrix is the diagonal of every Γ.
     """
 
-    def __init__(self, operand: Operand, x: Array) -> None:
+    def __init__(self, operand: Operand, x: Array, penalty: Array | None = None) -> None:
         xp, order = namespace(x), x.shape[-3]
         self.shape, self.x, self.conj_x = operand.shape, x, conj(x)
         self.grams = x.mT @ self.conj_x
@@ -70,9 +72,26 @@ class Curvature:
         self.gammas = xp.prod(without_n, axis=-3)
         pairs = xp.prod(xp.where(same, 1.0, without_n[..., None, :, :, :]), axis=-3)
         self.pairs = xp.where(same, 0.0, pairs)
-        if isinstance(operand, Masked):
-            share = operand.share[..., None, None, None]
-            self.gammas, self.pairs = share * self.gammas, share[..., None] * self.pairs
+        own = real(xp.linalg.diagonal(self.gammas))
+        self.diagonal = xp.mean(own, axis=(-2, -1))
+        """The mean diagonal entry."""
+
+        self.pull, weight = None, self._weight_of_data(operand)
+        if operand.has_gaps:
+            self.diagonal = self.diagonal * gapped(operand).placed_share
+        if penalty is not None:
+            penalty = penalty[..., None, None, None]
+            self.pull = penalty * own[..., None, :]
+            weight = weight + penalty * identity(x.shape[-1], penalty)
+        if operand.has_gaps or penalty is not None:
+            self.gammas, self.pairs = weight * self.gammas, weight[..., None, :, :] * self.pairs
+
+    def _weight_of_data(self, operand: Operand) -> Array:
+        return gapped(operand).placed_share[..., None, None, None] if operand.has_gaps else 1.0
+
+    def with_ridge(self, descent: Array) -> Array:
+        """Minus half the objective's gradient, given that of the error."""
+        return descent if self.pull is None else descent - self.pull * self.x
 
     def times(self, d: Array) -> Array:
         return d @ self.gammas + self._coupling(d.mT @ self.conj_x)
@@ -80,14 +99,9 @@ class Curvature:
     def _coupling(self, z: Array) -> Array:
         return self.x @ namespace(z).sum(self.pairs * z[..., None, :, :, :], axis=-3)
 
-    def diagonal(self) -> Array:
-        """The mean diagonal entry."""
-        xp = namespace(self.x)
-        return xp.mean(real(xp.linalg.diagonal(self.gammas)), axis=(-2, -1))
-
     def solve(self, b: Array, damping: Array) -> Array:
         """(JᴴJ + λI)⁻¹ b, in whichever way is cheaper."""
-        if _is_dense(self.shape, b.shape[-1]):
+        if is_dense(self.shape, b.shape[-1]):
             return self.solve_densely(b, damping)
         return self.solve_iteratively(b, damping)
 
@@ -131,22 +145,31 @@ class Curvature:
 
 
 class MaskedCurvature(Curvature):
-    """JᴴWJ, exact for any mask W, at the price of a pass for each product."""
+    """JᴴWJ, exact for any mask W, at the price of a pass for each product.
 
-    def __init__(self, operand: Operand, x: Array) -> None:
-        assert isinstance(operand, Masked)
-        super().__init__(operand, x)
-        self.operand, self.factors = operand, unstacked(x, operand.shape)
+    Its own `gammas` and `pairs` are those of the ridge alone.
+    """
+
+    def __init__(self, operand: Operand, x: Array, penalty: Array | None = None) -> None:
+        super().__init__(operand, x, penalty)
+        self.operand, self.factors = gapped(operand), unstacked(x, operand.shape)
+
+    def _weight_of_data(self, operand: Operand) -> Array:
+        return 0 * super()._weight_of_data(operand)
 
     def times(self, d: Array) -> Array:
-        return stacked(self.operand.curvature(self.factors, unstacked(d, self.operand.shape)))
+        product = stacked(self.operand.curvature(self.factors, unstacked(d, self.shape)))
+        return product if self.pull is None else product + super().times(d)
 
     def solve(self, b: Array, damping: Array) -> Array:
         return self.solve_iteratively(b, damping)
 
     def preconditioner(self, damping: Array) -> LinearMap:
-        shape = self.operand.shape
-        grams = (self.operand.row_grams(self.factors, n) for n in range(len(shape)))
+        shape = self.shape
+        grams = (
+            self.operand.row_grams(self.factors, n) + self.gammas[..., n : n + 1, :, :]
+            for n in range(len(shape))
+        )
         inverses = [damped_inverse(gram, damping[..., None]) for gram in grams]
 
         def apply(r: Array) -> Array:

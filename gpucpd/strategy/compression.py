@@ -2,63 +2,26 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from gpucpd.backend.arrays import Array, adjoint, at_least, contiguous, epsilon, namespace
+from gpucpd.backend.arrays import Array, adjoint, contiguous, epsilon, namespace
 from gpucpd.backend.sampling import gaussian
-from gpucpd.backend.transfer import Host, to_host
+from gpucpd.backend.transfer import Host, to_host, upload
 from gpucpd.linalg.small import leading_subspace, orthonormal
-from gpucpd.model.algebra import Factors
 from gpucpd.operands import products
 from gpucpd.operands.dense import as_operand
 from gpucpd.operands.kernels import energy_of
 from gpucpd.operands.operand import Operand
-from gpucpd.solvers.fit import Fit
-
-OVERSAMPLING = 5
-
-# Below this size a pass costs no more than the Python around it.
-_LEAST_CELLS = 2**14
-
-# The core must be this many times smaller than the tensor to repay its making.
-_LEAST_GAIN = 3
-
-# A core's residual below this share of what compression lost is not worth another start.
-_NEGLIGIBLE_RESIDUAL = 4e-4
-
-
-class Compressed(NamedTuple):
-    """T ≈ core ×ₙ basisₙ. The core's errors are those of the expanded model on T itself."""
-
-    core: Operand
-    bases: dict[int, Array]
-    """`(members, I_n, K_n)` with orthonormal columns, for the modes that are compressed."""
-    groups: list[tuple[int, ...]]
-    """The runs of modes whose bases came from one pass each, the least well informed first."""
-
-    def expand(self, factors: Factors) -> Factors:
-        return [
-            self.bases[n][:, None, ...] @ factor if n in self.bases else factor
-            for n, factor in enumerate(factors)
-        ]
-
-    def expand_fit(self, fit: Fit) -> Fit:
-        return fit._replace(factors=self.expand(fit.factors))
-
-    def reduce(self, factors: Factors) -> Factors:
-        return [
-            adjoint(self.bases[n])[:, None, ...] @ factor if n in self.bases else factor
-            for n, factor in enumerate(factors)
-        ]
+from gpucpd.strategy import thresholds
+from gpucpd.strategy.core import Core, suits_host
 
 
 def core_sizes(operand: Operand, width: int) -> dict[int, int]:
     """The new length of each mode worth compressing; {} if compression gains nothing."""
     sizes = {n: width for n, size in enumerate(operand.shape) if 4 * size > 5 * width}
     cells = math.prod(sizes.get(n, size) for n, size in enumerate(operand.shape))
-    worthwhile = operand.cells >= max(_LEAST_CELLS, _LEAST_GAIN * cells)
+    worthwhile = operand.cells >= max(thresholds.LEAST_COMPRESSED, thresholds.LEAST_GAIN * cells)
     return sizes if worthwhile and operand.members * cells <= operand.source.workspace else {}
 
 
@@ -67,7 +30,7 @@ def compress(
     sizes: Mapping[int, int],
     rng: np.random.Generator,
     known: Mapping[int, Array] | None = None,
-) -> Compressed:
+) -> Core:
     """One round of higher-order orthogonal iteration from random bases, mostly in two passes.
 
     Each pass keeps one group of modes whole and projects the others on their current bases. The
@@ -94,7 +57,7 @@ def compress(
             for n in pending:
                 bases[n], core = _frugal_basis(operand, n, bases), None
     core = operand.project(bases) if core is None else core
-    return Compressed(_core_operand(operand, core, bases), bases, groups)
+    return Core(_core_operand(operand, core, bases), bases, operand.like, groups)
 
 
 def _sketch(
@@ -137,26 +100,28 @@ def _truncate(values: Array, mode: int, start: Array) -> tuple[Array, Array]:
 
 
 def _core_operand(operand: Operand, core: Array, bases: Mapping[int, Array]) -> Operand:
-    """A core as an operand that knows what the compression lost."""
-    core = contiguous(core)
-    lost = at_least(operand.energy - energy_of(core, 1)[:, None], 0.0)
-    if to_host(lost).min() < math.sqrt(epsilon(core)):  # the difference is mostly rounding
-        lost = operand.squared_tucker_distance(core, bases)[:, None]
-    return as_operand(core, operand.energy, lost)
+    """A core as an operand that knows what the compression lost; on the host if it is small."""
+    cells, energy = contiguous(core), to_host(operand.energy)
+    if suits_host(operand.members, math.prod(core.shape[1:])):
+        cells = to_host(cells)
+    lost = np.maximum(energy - to_host(energy_of(cells, 1))[:, None], 0)
+    if lost.min() < math.sqrt(epsilon(core)):  # the difference is mostly rounding
+        lost = to_host(operand.squared_tucker_distance(core, bases))[:, None]
+    return as_operand(cells, upload(energy, cells), upload(lost, cells))
 
 
-def noise_floor(operand: Operand, compressed: Compressed, rank: int) -> Host:
+def noise_floor(operand: Operand, compressed: Core, rank: int) -> Host:
     """The error at which the core's residual is no more than the noise that the core holds.
 
     What the compression lost measures the noise. A spare direction of a basis holds more of it
     than its share, having been chosen for that: the top of a random matrix's spectrum.
     """
-    core = compressed.core
+    core = compressed.operand
     held = core.cells + sum(
         max(width - rank, 0) * (size + 2 * math.sqrt(size * core.cells / width))
         for size, width in zip(operand.shape, core.shape, strict=True)
         if width < size
     )
     # Whatever the noise, no start can gain more than the core's residual.
-    share = max(held / (operand.cells - core.cells), _NEGLIGIBLE_RESIDUAL)
+    share = max(held / (operand.cells - core.cells), thresholds.NEGLIGIBLE_RESIDUAL)
     return np.asarray(np.sqrt(to_host(core.lost)[:, 0].astype(float) * (1 + share)))

@@ -1,0 +1,92 @@
+"""A call of an entry function, checked against itself. No cell of the tensor is touched."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpucpd.api import checks
+from gpucpd.api.init import Init, is_random, read_init
+from gpucpd.api.inputs import Tensor
+from gpucpd.api.observers import Callback
+from gpucpd.api.restrictions import read_restrictions
+from gpucpd.backend.arrays import is_dask
+from gpucpd.backend.devices import choose_place
+from gpucpd.backend.memory import parse_bytes
+from gpucpd.backend.transfer import Place
+from gpucpd.objective.constraints import Constraints
+
+
+class Options(NamedTuple):
+    """What the entry functions have in common, as the caller gave it."""
+
+    init: Any = None
+    tol: float | None = None
+    max_iter: int | None = None
+    seed: checks.Seed = 0
+    device: str | None = None
+    memory_limit: int | str | None = None
+    callback: Callback | None = None
+    progress: bool = False
+    n_starts: int | None = None
+
+
+class Terms(NamedTuple):
+    """What defines the objective, as the caller gave it. The paper's methods take none of it."""
+
+    nonneg: Any = False
+    fixed_modes: Any = ()
+    ridge: Any = 0
+
+
+_PLAIN = Terms()
+
+
+@dataclass(frozen=True)
+class Request:
+    name: str
+    tensor: Tensor
+    rank: int
+    n_starts: int | None
+    tol: float | None
+    max_iter: int | None
+    rng: np.random.Generator
+    progress: bool
+    memory_limit: int | None
+    callback: Callback | None
+    at_random: bool
+    init: Init | None
+    constraints: Constraints
+    ridge: float | None
+    """None if it is automatic."""
+    place: Place
+
+
+def checked(
+    name: str, tensor: Tensor, rank: Any, options: Options, terms: Terms = _PLAIN
+) -> Request:
+    rank, device, limit = checks.count(rank, "rank"), options.device, options.memory_limit
+    if options.callback is not None and not callable(options.callback):
+        raise TypeError(f"callback must be a function of one argument, not {options.callback!r}")
+    if is_dask(tensor.data) and device not in (None, "auto", "cpu"):
+        raise ValueError("a Dask array is fitted where its chunks are; leave device out")
+    init = read_init(options.init, tensor, rank)
+    cells = 0 if is_dask(tensor.data) else math.prod(tensor.data.shape)
+    return Request(
+        name,
+        tensor,
+        rank,
+        n_starts=checks.optional_count(options.n_starts, "n_starts"),
+        tol=checks.tolerance(options.tol),
+        max_iter=checks.optional_count(options.max_iter, "max_iter"),
+        rng=checks.generator(options.seed),
+        progress=checks.flag(options.progress, "progress"),
+        memory_limit=None if limit is None else parse_bytes(limit),
+        callback=options.callback,
+        at_random=is_random(options.init),
+        init=init,
+        constraints=Constraints(*read_restrictions(terms.nonneg, terms.fixed_modes, tensor, init)),
+        ridge=checks.ridge(terms.ridge),
+        place=choose_place(device, tensor.home, cells, rank=rank),
+    )

@@ -1,0 +1,1 @@
+"""What `cpd` minimises: an operand, a loss, a ridge and constraints, as one value."""

@@ -1,0 +1,53 @@
+"""The objective as a quadratic in one mode's factor, and its minimum with or without bounds."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from gpucpd.backend.arrays import Array, at_least, namespace, real, tiny
+from gpucpd.linalg.small import dot, equilibrated_inverse
+
+# ADMM's ρ, for a matrix with ones on its diagonal, and its steps. With the multipliers of the
+# sweep before, three gain as much as three sweeps of HALS, in calls that do not grow with the rank.
+_RHO, _ADMM_STEPS = 0.1, 3
+
+
+def times(rows: Array, matrix: Array) -> Array:
+    """Each row times a matrix that all share, or times its own."""
+    return rows @ matrix if matrix.ndim == rows.ndim else (rows[..., None, :] @ matrix)[..., 0, :]
+
+
+class Equations(NamedTuple):
+    """A step D from the factor lowers the objective by 2⟨D, descent⟩ − ⟨D, D matrix⟩."""
+
+    descent: Array
+    matrix: Array
+    """`(..., R, R)`, or `(..., I, R, R)` if each row has its own."""
+
+    def step(self) -> Array:
+        """The best step. A singular matrix is damped, which shortens it and biases nothing."""
+        return times(self.descent, equilibrated_inverse(self.matrix))
+
+    def step_within(
+        self, factor: Array, project: Callable[[Array], Array], dual: Array
+    ) -> tuple[Array, Array]:
+        """A step that stays in a convex set of rows and never loses, and ADMM's multipliers.
+
+        `project` must commute with the scaling of columns, as clipping does.
+        """
+        xp = namespace(factor)
+        diagonal = real(xp.linalg.diagonal(self.matrix))
+        diagonal = diagonal if diagonal.ndim == factor.ndim else diagonal[..., None, :]
+        scale = xp.sqrt(diagonal + tiny(factor) ** 0.25)
+        inverse, rho = equilibrated_inverse(self.matrix, _RHO), _RHO * diagonal
+
+        # The multipliers are kept in units in which no column's scale shows.
+        pull, slack, allowed = self.descent - rho * factor, dual / scale, factor
+        for _ in range(_ADMM_STEPS):
+            wanted = factor + times(pull + rho * (allowed - slack), inverse) + slack
+            allowed = project(wanted)
+            slack = wanted - allowed
+
+        # ADMM may lose, so each row goes only as far towards its answer as pays.
+        step = allowed - factor
+        length = dot(step, self.descent) / (dot(step, times(step, self.matrix)) + tiny(step))
+        return step * (1 - at_least(1 - at_least(length, 0.0), 0.0))[..., None], slack * scale

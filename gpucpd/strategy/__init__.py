@@ -1,0 +1,1 @@
+"""What `cpd` does with its solvers: a short list of stages, in `stages.py`."""

@@ -1,0 +1,46 @@
+"""The stages of `cpd`. Each says which members of a stack need it, and what it does for them.
+
+Data that is a model plus noise is done after `deflate`, `polish` and a look at its weights.
+Measured data goes from `anneal` straight to `release` and `finish`.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucpd.backend.transfer import Host
+from gpucpd.solvers.fit import STOPPED, Fit
+from gpucpd.strategy import ending, opening
+from gpucpd.strategy.task import Standing, Task
+
+
+class Stage(NamedTuple):
+    run: Callable[[Task, Standing, Host], Standing]
+    when: Callable[[Task, Standing], Host]
+    iterates: bool = True
+
+
+STAGES = (
+    Stage(opening.refine, when=opening.has_start),
+    Stage(opening.deflate, when=opening.shows_its_components),
+    Stage(opening.anneal, when=opening.is_in_doubt),
+    Stage(opening.exchange, when=opening.may_gain_by_exchange),
+    Stage(ending.polish, when=ending.is_confined_to_a_core),
+    Stage(ending.recover, when=ending.may_have_lost_a_component),
+    Stage(ending.rejoin, when=ending.was_interrupted, iterates=False),
+    Stage(ending.release, when=ending.may_do_without_ridge),
+    Stage(ending.finish, when=ending.always),
+)
+
+
+def solve(task: Task) -> tuple[Fit, Host]:
+    """The best fit found, and the λ of each member."""
+    standing = Standing(task.objective)
+    for stage in STAGES:
+        if task.monitor.stopped and stage.iterates:
+            continue
+        if (members := np.broadcast_to(stage.when(task, standing), task.everyone.shape)).any():
+            standing = stage.run(task, standing, members)
+    fit = standing.model.with_status(STOPPED) if task.monitor.stopped else standing.model
+    return fit, standing.objective.ridge.at(fit.error)[:, 0]

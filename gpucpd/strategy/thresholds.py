@@ -1,0 +1,102 @@
+"""Every tuned number of the strategy, with its reason."""
+
+# Budgets and tolerances.
+
+MAX_ITERATIONS = 2000
+
+SMALL_CELLS = 2**17
+"""Up to this size a step costs little more than its Python, so the last digits are cheap."""
+
+FINE_TOL, COARSE_TOL = 1e-8, 1e-5
+"""Gauss-Newton's on a small tensor, and on a large one: well below what noise lets one resolve."""
+
+SEARCH_TOL = 1e-6
+"""A search must cross plateaus, so on a small operand it is not content with less."""
+
+SWEEP_TOL = 1e-4
+"""Sweeps on measured data gain a little for ever. At this gain, about a thousandth is left."""
+
+ROUND_ITERATIONS = 40
+"""Gauss-Newton that has not settled by then is in a valley, and another start is the better bet."""
+
+# Compression.
+
+OVERSAMPLING = 5
+"""Spare directions of the first core. They catch what the sketch blurs, and show the noise."""
+
+WIDENING = 1.5
+"""Of the second core, over the rank. Measured data loses under 0.1% of its error to it."""
+
+LEAST_COMPRESSED = 2**14
+"""Below this size a pass costs no more than the Python around it."""
+
+LEAST_GAIN = 3
+"""The core must be this many times smaller than the tensor to repay its making."""
+
+NEGLIGIBLE_RESIDUAL = 4e-4
+"""A core's residual below this share of what compression lost is not worth another start."""
+
+TRIMMED_SHARE = 0.06
+"""Of the least possible squared error, what a mode may lose. One sweep regains nearly all."""
+
+HOST_CELLS, CELLS_PER_MEMBER = 2**20, 2**14
+"""A device spends longer launching a step on so few cells than the host does computing it. The
+host also loops over members, each of which costs it as much as the second number of cells."""
+
+# Which solver suits the data.
+
+LOW_RANK = 5
+"""Up to this rank a step of Gauss-Newton is solved for exactly, at the price of two sweeps."""
+
+MODEST_RANK = 16
+"""Up to this rank it still repays its steps wherever the residual is noise."""
+
+GAP, FLAT = 2.0, 1.5
+"""A spectrum shows its rank if it falls by the first factor there; measured data seldom falls by
+1.5. It is noise beyond if it stays within the second of white noise's edge; data is above 2."""
+
+NEARLY_EXACT = 3e-3
+"""Below this error the data is a model of that rank, whatever its spectrum showed."""
+
+# Annealing.
+
+FIRST_HEAT, LAST_HEAT = 0.15, 1e-4
+"""The fading ridge, over the squared error. A hotter start splits a dominant component into copies
+of itself, and a cooler one leaves flat spectra in poorer minima."""
+
+FIRST_HEAT_IF_SCARCE, SCARCE_STARTS = 3.0, 8
+"""Where few cells are known, components flee into the gaps unless they are held from the start."""
+
+SWEEPS_PER_STEP = 5
+"""Between two readings of the error, which cost a small core as much as a sweep."""
+
+LEAST_SWEEPS, MOST_SWEEPS, MOST_STARTS = 100, 300, 4
+"""The least come within 1% of the best error known on measured data, and more gain little."""
+
+SWEEP_OVERHEAD = 2**23
+"""The multiplications that take as long as a sweep's Python."""
+
+FREE_SWEEPS, SWEEPS_OF_TENSOR = 160, 30
+"""Annealing may cost the Python of so many sweeps, and so many sweeps of the whole tensor."""
+
+FILLINGS = 4
+"""How often a core is made anew from a tensor whose gaps the model fills."""
+
+SINGLE_FROM_WORK, SINGLE_FROM_ERROR = 2**21, 0.01
+"""Single precision saves time from the first, and resolves the components from the second."""
+
+# Exchanges.
+
+MOST_ROUNDS, WORTHWHILE_GAIN = 8, 3e-4
+"""A round that lowers the cost by less than this share ends the search."""
+
+MUCH_LEFT = 0.3
+"""Above this error the rank may be so low that the sketch has missed a strong component."""
+
+# Dropping the ridge.
+
+TRIAL_ITERATIONS = 30
+
+MODERATE_GROWTH, SLIGHT_GROWTH, MODERATE_ENERGY = 2.0, 1.02, 30.0
+"""Without the ridge, Σ weights² may grow by the first factor if the fit converges, and by the
+second if it is only slow; and never beyond the third, over ‖T‖²."""
