@@ -18,6 +18,8 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(allow_abbrev=False, **settings)
 
     def error(self, message: str) -> NoReturn:
+        if re.match(r"unrecognized arguments: [^-]", message):
+            message += "; put a pattern of files in quotes"
         raise UsageError(f"{message} (see {self.prog} --help)")
 
 
@@ -50,14 +52,16 @@ def parser() -> argparse.ArgumentParser:
     info.add_argument("--json", action="store_true", help="print one JSON object")
 
     command("demo", "decompose a hyperspectral image, and save a picture of its components")
-    command("doctor", "check every algorithm on every device of this machine")
+    doctor = command("doctor", "check every algorithm on every device of this machine")
+    doctor.add_argument("--json", action="store_true", help="print one JSON object")
     return top
 
 
 def _add_file(command: argparse.ArgumentParser) -> None:
-    formats = "NumPy, MATLAB, HDF5, NetCDF, Zarr, Tensor Toolbox or FROSTT text, or a long table"
-    command.add_argument("file", type=_path, metavar="FILE", help=formats)
-    command.add_argument("--variable", metavar="NAME", help="which tensor, if there are several")
+    add = command.add_argument
+    add("file", type=_path, metavar="FILE", help="a file, a folder, or a pattern in quotes")
+    add("--variable", metavar="NAME", help="which tensor, or which column holds a table's values")
+    add("--modes", nargs="+", metavar="COLUMN", help="the columns of a table that are its modes")
 
 
 def _add_problem(command: argparse.ArgumentParser) -> None:

@@ -27,7 +27,7 @@ class _Remote:
     """An array known by its path. Each read opens the file anew, so any worker can make it."""
 
     path: Path
-    variable: str | None
+    choice: dict[str, Any]  # The options of `load`.
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     chunks: tuple[int, ...]
@@ -37,7 +37,7 @@ class _Remote:
         return len(self.shape)
 
     def __getitem__(self, block: tuple[slice, ...]) -> Host:
-        return np.array(load(self.path, variable=self.variable).data[block], order="C")
+        return np.array(load(self.path, **self.choice).data[block], order="C")
 
 
 @contextmanager
@@ -51,12 +51,12 @@ def reader(address: str) -> Iterator[Callable[..., LabelledTensor]]:
         yield partial(_load, client)
 
 
-def _load(client: Any, path: Path, variable: str | None = None) -> LabelledTensor:
+def _load(client: Any, path: Path, **choice: Any) -> LabelledTensor:
     import dask.array
 
     threads = sum(client.nthreads().values())
     outline: LabelledTensor = client.submit(
-        _outline, path.absolute(), variable, threads, pure=False
+        _outline, path.absolute(), choice, threads, pure=False
     ).result()
     remote = outline.data
     array = dask.array.from_array(
@@ -69,16 +69,16 @@ def _load(client: Any, path: Path, variable: str | None = None) -> LabelledTenso
     return replace(outline, data=array)
 
 
-def _outline(path: Path, variable: str | None, threads: int) -> LabelledTensor:
+def _outline(path: Path, choice: dict[str, Any], threads: int) -> LabelledTensor:
     """On a worker: everything about a tensor but its cells."""
-    tensor = load(path, variable=variable)
+    tensor = load(path, **choice)
     chunks, notes = tensor.shape, tensor.notes
     if isinstance(tensor.data, np.memmap | DiskArray):
         chunks = _slab(tensor.data, threads)
     else:
         notes += (f"{path.name} is read whole, so one worker holds it",)
     return replace(
-        tensor, data=_Remote(path, variable, tensor.shape, tensor.dtype, chunks), notes=notes
+        tensor, data=_Remote(path, choice, tensor.shape, tensor.dtype, chunks), notes=notes
     )
 
 

@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import Any
 
 from gpucpd.cli import console
+from gpucpd.io.formats.samples import sample_files
+from gpucpd.io.source import is_pattern
 
 _DPI = 150
 
@@ -22,7 +24,7 @@ class Folder:
     ) -> None:
         self.path: Path = options.out
         self.overwrite: bool = options.overwrite
-        self.inputs = [path for path in (options.file, options.mask) if path and path.exists()]
+        self.inputs = _inputs(options)
         self.names = list(dict.fromkeys([*names, *stale]))
         self._earlier_results()
         home = next(p for p in (self.path, *self.path.absolute().parents) if os.path.lexists(p))
@@ -62,6 +64,17 @@ class Folder:
             raise OSError(
                 f"cannot write to {self.path}: {cause}; any earlier results are unchanged"
             ) from error
+
+
+def _inputs(options: Namespace) -> list[Path]:
+    """Every file that the command reads."""
+    named = [options.file, options.mask]
+    if (init := getattr(options, "init", None)) not in (None, "random"):
+        named.append(Path(init).expanduser())
+    files = []
+    for path in filter(None, named):
+        files += sample_files(path) if path.is_dir() or is_pattern(path) else [path]
+    return [file for file in files if file.exists()]
 
 
 def _move_all(moves: list[tuple[Path, Path]]) -> None:

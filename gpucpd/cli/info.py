@@ -13,11 +13,12 @@ from gpucpd.cli.console import Exit
 from gpucpd.io import describe, load
 from gpucpd.io.disk import IN_MEMORY_BYTES
 from gpucpd.io.limits import format_shape
+from gpucpd.io.reading import Description
 from gpucpd.model.labels import LabelledTensor
 
 
 def run(options: Namespace) -> Exit:
-    contents = describe(options.file)
+    contents = _contents(options)
     record: dict[str, Any] = {
         "format": contents.format,
         "tensors": [
@@ -29,7 +30,7 @@ def run(options: Namespace) -> Exit:
     }
     if options.variable is not None or contents.default is not None:
         try:
-            tensor = load(options.file, variable=options.variable)
+            tensor = load(options.file, variable=options.variable, modes=options.modes)
         except ValueError as error:
             if options.variable is not None:
                 raise
@@ -39,6 +40,17 @@ def run(options: Namespace) -> Exit:
             record |= {"selected": _details(tensor), "notes": tensor.notes}
     (console.say_json if options.json else _say)(record)
     return Exit.OK
+
+
+def _contents(options: Namespace) -> Description:
+    """All the tensors, or only the one asked for where the file makes no sense without it."""
+    if options.modes is None or options.variable is None:
+        try:
+            return describe(options.file, modes=options.modes)
+        except ValueError:
+            if options.variable is None:
+                raise
+    return describe(options.file, options.variable, options.modes)
 
 
 def _details(tensor: LabelledTensor) -> dict[str, Any]:

@@ -20,7 +20,7 @@ def opened(options: Namespace) -> Iterator[tuple[LabelledTensor, dict[str, Any]]
         read: Any = load
         if options.scheduler is not None:
             read = stack.enter_context(cluster.reader(options.scheduler))
-        tensor = read(options.file, variable=options.variable)
+        tensor = read(options.file, variable=options.variable, modes=options.modes)
         console.pass_on(tensor.notes, options)
         arguments = {
             "seed": options.seed,

@@ -2,6 +2,7 @@
 
 import os
 import weakref
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,9 +10,11 @@ from typing import Any
 import numpy as np
 
 from gpucpd.io.disk import DiskArray
-from gpucpd.io.formats import FORMATS
+from gpucpd.io.formats import format_of
 from gpucpd.io.limits import check_order, format_shape
 from gpucpd.io.source import NUMERIC_KINDS, Candidate, Source, blamed_on
+from gpucpd.io.tables import tensors
+from gpucpd.io.tables.frames import frame_table, is_frame
 from gpucpd.model.labels import LabelledTensor
 
 _MOST_LISTED = 20
@@ -36,20 +39,30 @@ class Description:
     notes: tuple[str, ...]
 
 
-def load(path: str | os.PathLike[str], *, variable: str | None = None) -> LabelledTensor:
-    """Read a tensor and its labels from a file.
+def load(
+    path: str | os.PathLike[str] | Any,
+    *,
+    variable: str | None = None,
+    modes: Sequence[str] | None = None,
+) -> LabelledTensor:
+    """Read a tensor and its labels from a file, a folder of files or a DataFrame.
 
-    The format is recognised by content: NumPy ``.npy`` and ``.npz``, MATLAB v5 to v7.3, HDF5,
-    NetCDF, Zarr, Tensor Toolbox and FROSTT text, or a long table in CSV or TSV. Text may be
-    gzipped. Nothing in a file is unpickled or run.
+    The format is recognised by content: NumPy, MATLAB, HDF5, NetCDF, Zarr, R, NIfTI, TIFF,
+    safetensors, Tensor Toolbox and FROSTT text, or a long or wide table in delimited text, Excel
+    or Parquet. Text may be compressed. Nothing in a file is unpickled or run.
 
     Parameters
     ----------
-    path : str or path-like
-        The file, or the folder of a Zarr store.
+    path : str, path-like or pandas.DataFrame
+        A file, a Zarr store or a table in memory. A folder, or a pattern such as ``"eem/*.csv"``,
+        holds one labelled matrix for each sample.
     variable : str, optional
-        The array to read, or the value column of a table. Needed only where the file holds
-        several tensors.
+        The array to read, the value column of a table, or the sheet of a folder's workbooks.
+        Needed only where there are several.
+    modes : sequence of str, optional
+        The columns of a table that are its modes, in the tensor's order. With no `variable`, all
+        other numeric columns form one more mode, or hold the values if there is only one. Needed
+        only where the table can be read in more than one way.
 
     Returns
     -------
@@ -79,24 +92,29 @@ def load(path: str | os.PathLike[str], *, variable: str | None = None) -> Labell
     >>> tensor.labels.dims
     ('mode0', 'time', 'mode2')
     """
+    modes = _column_names(modes)
+    if is_frame(path):
+        return _load_frame(path, variable if variable is None else str(variable), modes)
     path = Path(path).expanduser()
     with blamed_on(path):
-        source = Source(path, variable)
+        source = Source(path, variable, modes)
         with source.handles:
             _, candidates = _survey(source)
-            chosen = _choose(candidates, source)
+            chosen = _choose(candidates, variable, source.notes)
             check_order(len(chosen.shape))
             tensor = chosen.read()
             if isinstance(tensor.data, DiskArray):
                 weakref.finalize(tensor.data, source.handles.pop_all().close)
-    return replace(tensor, name=chosen.name, notes=(*source.notes, *tensor.notes))
+    return _named(tensor, chosen, source.notes)
 
 
-def describe(path: str | os.PathLike[str]) -> Description:
+def describe(
+    path: str | os.PathLike[str], variable: str | None = None, modes: Sequence[str] | None = None
+) -> Description:
     """List the tensors in a file, also where `load` could not choose between them."""
     path = Path(path).expanduser()
     with blamed_on(path):
-        source = Source(path)
+        source = Source(path, variable, _column_names(modes))
         with source.handles:
             format_name, candidates = _survey(source)
     likeliest = _likeliest(candidates)
@@ -108,8 +126,30 @@ def describe(path: str | os.PathLike[str]) -> Description:
     )
 
 
+def _column_names(modes: Sequence[str] | None) -> list[str] | None:
+    if modes is None:
+        return None
+    if not isinstance(modes, Iterable):
+        raise TypeError(f"modes must be a list of column names, not {modes!r}")
+    return [modes] if isinstance(modes, str) else [str(name) for name in modes]
+
+
+def _load_frame(frame: Any, variable: str | None, modes: list[str] | None) -> LabelledTensor:
+    notes: list[str] = []
+    with blamed_on("the DataFrame"):
+        candidates = list(tensors.candidates(frame_table(frame, notes), variable, modes))
+        chosen = _choose(candidates, variable, notes)
+        return _named(chosen.read(), chosen, notes)
+
+
+def _named(tensor: LabelledTensor, chosen: Candidate, notes: list[str]) -> LabelledTensor:
+    return replace(tensor, name=chosen.name, notes=tuple(dict.fromkeys([*notes, *tensor.notes])))
+
+
 def _survey(source: Source) -> tuple[str, list[Candidate]]:
-    found = next(each for each in FORMATS if each.recognises(source))
+    found = format_of(source)
+    if source.modes is not None and not found.has_columns:
+        raise ValueError(f"modes names the columns of a table, and this is {found.name}")
     return found.name, [
         each
         for each in found.candidates(source)
@@ -127,24 +167,26 @@ def _likeliest(candidates: list[Candidate]) -> list[Candidate]:
     return [each for each in candidates if ways(each) == most]
 
 
-def _choose(candidates: list[Candidate], source: Source) -> Candidate:
+def _choose(candidates: list[Candidate], variable: str | None, notes: list[str]) -> Candidate:
     if not candidates:
-        raise ValueError(
-            "; ".join(["it holds no numeric array of two or more modes", *source.notes])
-        )
-    if source.variable is None:
+        raise ValueError("; ".join(["it holds no numeric array of two or more modes", *notes]))
+    if variable is None:
         matches = _likeliest(candidates)
     else:
-        wanted = source.variable.removeprefix("/")
-        matches = [each for each in candidates if each.name in (source.variable, wanted)]
-        matches = matches or [each for each in candidates if each.name.endswith(f"/{wanted}")]
+        wanted = variable.removeprefix("/")
+        matches = (
+            [each for each in candidates if each.name in (variable, wanted)]
+            or [each for each in candidates if each.name.endswith((f"/{wanted}", f"${wanted}"))]
+            or [each for each in candidates if each.name.startswith((f"{wanted}/", f"{wanted}$"))]
+        )
     if not matches:
-        listing = f"it has no tensor named {source.variable!r}; it holds {_listed(candidates)}"
-        raise ValueError("; ".join([listing, *source.notes]))
+        listing = f"it has no tensor named {variable!r}; it holds {_listed(candidates)}"
+        raise ValueError("; ".join([listing, *notes]))
     if len(matches) > 1:
         raise ValueError(
             f"it holds several tensors: {_listed(matches)}; choose one with "
             f"variable={matches[0].name!r} in Python, or --variable on the command line"
+            + (f"; {matches[0].advice}" if matches[0].advice else "")
         )
     return matches[0]
 

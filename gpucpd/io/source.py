@@ -1,6 +1,7 @@
 """What a reader is given, and what it hands back."""
 
-from collections.abc import Callable, Iterator
+import zipfile
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from gpucpd.io.compression import open_inflated, opener_for
 from gpucpd.io.text import read_text
 from gpucpd.model.labels import LabelledTensor
 
@@ -16,24 +18,46 @@ NUMERIC_KINDS = "biufc"
 _HEAD_BYTES = 2**16
 
 
-class Source:
-    """A file or folder being read.
+def is_pattern(path: Path) -> bool:
+    return any(wildcard in str(path) for wildcard in "*?[") and not path.exists()
 
-    `head` is its first bytes, and `variable` the tensor asked for, if any. A reader puts what it
-    opens in `handles`, and what the user should know about the whole file in `notes`.
+
+class Source:
+    """A file, a folder or a pattern being read.
+
+    `head` is its first bytes. `variable` and `modes` are what was asked for, if anything. A reader
+    puts what it opens in `handles`, and what the user should know about the whole file in `notes`.
     """
 
-    def __init__(self, path: Path, variable: str | None = None) -> None:
+    def __init__(
+        self, path: Path, variable: str | None = None, modes: Sequence[str] | None = None
+    ) -> None:
         self.path = path
         self.variable = variable
+        self.modes = modes
         self.handles = ExitStack()
         self.notes: list[str] = []
         self.head = b""
-        if not path.is_dir():
+        if not (path.is_dir() or is_pattern(path)):
             if path.exists() and not path.is_file():
                 raise ValueError("it is a pipe or a device; save its contents to a file first")
             with path.open("rb") as file:
                 self.head = file.read(_HEAD_BYTES)
+
+    @cached_property
+    def inflated_head(self) -> bytes:
+        if not opener_for(self.head):
+            return self.head
+        with open_inflated(self.path) as stream:
+            return bytes(stream.read(_HEAD_BYTES))
+
+    @cached_property
+    def members(self) -> list[str]:
+        """The names in it, if it is a zip archive."""
+        if not self.head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+            return []
+        with zipfile.ZipFile(self.path) as archive:
+            return archive.namelist()
 
     @cached_property
     def text(self) -> str:
@@ -48,16 +72,20 @@ class Source:
 
 @dataclass(frozen=True)
 class Candidate:
-    """A numeric array that a file holds, described without making it dense."""
+    """A numeric array that a file holds, described without making it dense.
+
+    `advice` says how to choose, where there is more to it than `variable`.
+    """
 
     name: str
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     read: Callable[[], LabelledTensor]
+    advice: str = ""
 
 
 @contextmanager
-def blamed_on(path: Path) -> Iterator[None]:
+def blamed_on(path: Path | str) -> Iterator[None]:
     """Report bad content as a ValueError that names the file; let system faults through."""
     try:
         yield

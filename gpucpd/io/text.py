@@ -1,18 +1,9 @@
-"""From the bytes of a text file, plain or gzipped, to a string."""
+"""From the bytes of a text file, plain or compressed, to a string."""
 
 import codecs
-import gzip
-import re
 from pathlib import Path
 
-from gpucpd.backend.memory import format_bytes
-from gpucpd.io.limits import check_bytes
-
-# Parsing holds the bytes, the string and the numbers at once.
-_MEMORY_PER_BYTE = 4
-# Numbers in text shrink 3 to 50 times; a bomb shrinks 1000 times.
-_MAX_INFLATION = 200
-_FREE_INFLATION_BYTES = 2**25
+from gpucpd.io.compression import read_inflated
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -22,40 +13,27 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x1f]")
+_ALL_BUT_CONTROLS = bytes([*range(0x09, 0x0E), *range(0x20, 0x100)])
+_BLOCK_CHARACTERS = 2**18
 
 
 def read_text(path: Path, notes: list[str]) -> str:
-    text = _decode(_read_bytes(path), notes)
+    text = _decode(read_inflated(path), notes)
     # DOS programs end a file with Ctrl-Z, and joined files keep their marks inside.
-    text = text.rstrip("\x1a").replace("\ufeff", "").replace("\r\r\n", "\n")
-    text = text.replace("\r\n", "\n").replace("\r", "\n")
-    if control := _CONTROL_CHARACTER.search(text):
-        line = text.count("\n", 0, control.start()) + 1
-        raise ValueError(
-            f"it is neither text (line {line} holds the control character {control[0]!r}) nor a "
-            "NumPy, MATLAB v5 to v7.3, HDF5, NetCDF or Zarr file"
-        )
+    text = text.rstrip("\x1a").replace("\ufeff", "")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n")
+        text = text.replace("\r\n", "\n")
+        text = text.replace("\r", "\n")
+    for start in range(0, len(text), _BLOCK_CHARACTERS):
+        block = text[start : start + _BLOCK_CHARACTERS].encode(errors="replace")
+        if controls := block.translate(None, _ALL_BUT_CONTROLS).decode():
+            line = text.count("\n", 0, text.index(controls[0])) + 1
+            raise ValueError(
+                f"it is neither text (line {line} holds the control character {controls[0]!r}) "
+                "nor in a binary format that gpucpd knows"
+            )
     return text
-
-
-def _read_bytes(path: Path) -> bytes | bytearray:
-    stored = path.stat().st_size
-    with path.open("rb") as file:
-        if not file.peek(2).startswith(b"\x1f\x8b"):
-            check_bytes(_MEMORY_PER_BYTE * stored, f"parsing {format_bytes(stored)} of text")
-            return file.read()
-        inflated = bytearray()
-        with gzip.open(file) as stream:
-            while block := stream.read(2**22):
-                inflated += block
-                check_bytes(_MEMORY_PER_BYTE * len(inflated), "parsing the inflated text")
-                if len(inflated) > _FREE_INFLATION_BYTES + _MAX_INFLATION * file.tell():
-                    raise ValueError(
-                        f"it inflates past the limit of {_MAX_INFLATION} times its size; "
-                        "if you trust it, gunzip it first"
-                    )
-        return inflated
 
 
 def _decode(raw: bytes | bytearray, notes: list[str]) -> str:

@@ -76,7 +76,7 @@ def test_tables_as_people_save_them(read, name):
 
 
 def test_assumptions_are_noted(read):
-    assert read(CLEAN).notes == ()
+    assert read(CLEAN).notes == ("the values are column 'signal'; the modes are site, nm, dose",)
     assert "Windows-1252" in read(AS_SAVED["cp1252"]).notes[0]
     assert "skipped line 1" in read(AS_SAVED["title"]).notes[0]
     headless = read(BODY)

@@ -2,6 +2,7 @@
 
 import posixpath
 import re
+import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,18 +11,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpucpd.backend.extras import require
 from gpucpd.io.conventions.axes import named_labels
 from gpucpd.io.disk import Block, DiskArray, read_if_small, read_whole
-from gpucpd.io.source import NUMERIC_KINDS, Candidate, Source
+from gpucpd.io.source import Candidate, Source
 from gpucpd.model.labels import LabelledTensor, as_text
 
 _MISSING = ("_FillValue", "missing_value")
-_PACKING = ("scale_factor", "add_offset")
+PACKING = ("scale_factor", "add_offset")
+RANGES = ("valid_range", "valid_min", "valid_max")
+_ENCODING = (*_MISSING, *PACKING, "_Unsigned")
 _LABEL_LISTS = ("coordinates", "bounds")
-ATTRIBUTES = (*_MISSING, *_PACKING, *_LABEL_LISTS, "_Unsigned", "units", "calendar")
+ATTRIBUTES = (*_ENCODING, *RANGES, *_LABEL_LISTS, "units", "calendar")
 
-# What NetCDF leaves in floating-point cells that were never written.
-_DEFAULT_FILL = 9.969209968386869e36
 _TIME_UNITS = re.compile(
     r"(?P<unit>\w+?)s? since (?P<year>\d{1,4})-(?P<month>\d\d?)-(?P<day>\d\d?)"
     r"(?:[ T](?P<hour>\d\d?):(?P<minute>\d\d?)(?::(?P<second>\d\d?(?:\.\d*)?))?)?"
@@ -33,31 +35,31 @@ _SECONDS |= {"millisecond": 1e-3, "microsecond": 1e-6, "nanosecond": 1e-9}
 
 @dataclass(frozen=True)
 class Variable:
-    """A stored array. `scales` gives the paths of its axes, where they are not its `dims`."""
+    """A decoded array. `scales` gives the paths of its axes, where they are not its `dims`."""
 
     array: DiskArray
     dims: tuple[str, ...]
     attributes: Mapping[str, Any]
+    stored: np.dtype[Any]
     scales: tuple[str, ...] | None = None
 
 
-def candidates(
-    variables: Mapping[str, Variable], source: Source, *, is_netcdf: bool = False
-) -> Iterator[Candidate]:
+def candidates(variables: Mapping[str, Variable], source: Source) -> Iterator[Candidate]:
     """The variables that are not labels of others. They are keyed by path."""
 
-    def read(name: str, array: DiskArray) -> LabelledTensor:
+    def read(name: str) -> LabelledTensor:
         variable = variables[name]
-        data = read_if_small(array, source)
-        coords = [_axis(variables, name, mode) for mode in range(array.ndim)]
-        notes = tuple(
-            f"cells equal to the {key} {variable.attributes[key]} are missing"
-            if key in _MISSING
-            else f"applied the {key} {variable.attributes[key]}"
-            for key in (*_MISSING, *_PACKING)
-            if _numbers(variable, key).size
-        )
-        return LabelledTensor(data, named_labels(variable.dims, coords), notes=notes)
+        data = read_if_small(variable.array, source)
+        coords = [_axis(variables, name, mode) for mode in range(data.ndim)]
+        notes = [
+            f"applied the {key} {variable.attributes[key]}"
+            for key in (*_MISSING, *RANGES, *PACKING)
+            if numbers(variable.attributes, key).size
+        ]
+        is_whole = isinstance(data, np.ndarray) and variable.stored.kind in "iu"
+        if is_whole and (unwritten := np.isnan(data).sum()):
+            notes.append(f"{unwritten} cells hold a fill value or an invalid one, and are missing")
+        return LabelledTensor(data, named_labels(variable.dims, coords), notes=tuple(notes))
 
     labels = {
         path
@@ -66,10 +68,70 @@ def candidates(
         for path in _listed(name, variable, key)
     }
     for name, variable in variables.items():
-        is_wanted = name not in labels or name == source.variable
-        if is_wanted and variable.array.dtype.kind in NUMERIC_KINDS:
-            array = _decoded(variable, is_netcdf)
-            yield Candidate(name, array.shape, array.dtype, partial(read, name, array))
+        if name not in labels or name == source.variable:
+            yield Candidate(name, variable.array.shape, variable.array.dtype, partial(read, name))
+
+
+def numbers(attributes: Mapping[str, Any], key: str) -> NDArray[Any]:
+    """The numbers in an attribute, other than NaN."""
+    values = np.ravel(attributes.get(key, []))
+    return values[~np.isnan(values)] if values.dtype.kind in "iuf" else np.empty(0)
+
+
+def decoded_dtype(stored: np.dtype[Any], attributes: Mapping[str, Any]) -> np.dtype[Any]:
+    """One that can hold NaN, and the precision of the packing."""
+    if stored.kind in "iu":
+        return np.dtype(float)
+    packing = [factor for key in PACKING if (factor := numbers(attributes, key)).size]
+    return np.result_type(stored, *packing) if stored.kind in "fc" else stored
+
+
+def out_of_range(raw: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[np.bool_]:
+    """The valid range bounds the stored values. As in netCDF4, it must suit their type."""
+    bounds = numbers(attributes, "valid_range")
+    lows, highs = (numbers(attributes, key) for key in ("valid_min", "valid_max"))
+    outside = np.zeros(raw.shape, bool)
+    for limits, beyond in zip(
+        (bounds[:1], bounds[1:]) if len(bounds) == 2 else (lows, highs),
+        (np.less, np.greater),
+        strict=True,
+    ):
+        with np.errstate(all="ignore"):
+            if limits.size and limits.astype(raw.dtype)[0] == limits[0]:
+                outside |= beyond(raw, limits[0])
+    return outside
+
+
+def decoded_by_xarray(stored: DiskArray, attributes: Mapping[str, Any], extra: str) -> DiskArray:
+    """The array with NaN in its missing cells, then scaled and offset."""
+    encoding: dict[str, Any] = {}
+    for key in (*_MISSING, *PACKING):
+        if (values := numbers(attributes, key)).size:
+            if key in _MISSING and stored.dtype.kind == "f":
+                with np.errstate(over="ignore"):  # A double marker must match single precision.
+                    values = values.astype(stored.dtype)
+            encoding[key] = values if key == "missing_value" else values[0]
+    is_unsigned = as_text(attributes.get("_Unsigned")).lower() == "true"
+    if is_unsigned and stored.dtype.kind == "i":
+        encoding["_Unsigned"] = "true"
+    has_range = stored.dtype.kind != "c" and any(numbers(attributes, key).size for key in RANGES)
+    if stored.dtype.kind not in "iufc" or not (encoding or has_range):
+        return stored
+    dtype = decoded_dtype(stored.dtype, attributes)
+
+    def read_block(block: Block) -> NDArray[Any]:
+        xarray = require("xarray", extra=extra, purpose="decoding fill values and packing")
+        raw = np.asarray(stored.read_block(block), stored.dtype)
+        dims = [f"mode{mode}" for mode in range(raw.ndim)]
+        # xarray warns where there are several markers, and masks them all.
+        with warnings.catch_warnings(action="ignore", category=xarray.SerializationWarning):
+            decoded = xarray.decode_cf(xarray.Dataset({"block": (dims, raw, encoding)}))
+            values = np.array(decoded["block"], dtype)
+        if has_range:  # netCDF4 applies it, and xarray does not.
+            values[out_of_range(raw, attributes)] = np.nan
+        return values
+
+    return replace(stored, dtype=dtype, read_block=read_block)
 
 
 def _listed(name: str, variable: Variable, key: str) -> list[str]:
@@ -77,41 +139,6 @@ def _listed(name: str, variable: Variable, key: str) -> list[str]:
     return [
         posixpath.join(group, each) for each in as_text(variable.attributes.get(key, "")).split()
     ]
-
-
-def _numbers(variable: Variable, key: str) -> NDArray[Any]:
-    """The numbers in an attribute, other than NaN."""
-    values = np.ravel(variable.attributes.get(key, []))
-    return values[~np.isnan(values)] if values.dtype.kind in "iuf" else np.empty(0)
-
-
-def _decoded(variable: Variable, is_netcdf: bool = False) -> DiskArray:
-    """The array with NaN in its missing cells, then scaled and offset."""
-    stored = variable.array
-    markers = [marker for key in _MISSING for marker in _numbers(variable, key)]
-    if stored.dtype.kind == "f":
-        if is_netcdf and "_FillValue" not in variable.attributes:
-            markers.append(_DEFAULT_FILL)
-        with np.errstate(over="ignore"):  # A double marker must match single-precision cells.
-            markers = list(np.array(markers, stored.dtype))
-    scale, offset = (_numbers(variable, key)[:1] for key in _PACKING)
-    unsigned = stored.dtype.kind == "i" and as_text(variable.attributes.get("_Unsigned")) == "true"
-    if not (markers or scale.size or offset.size or unsigned):
-        return stored
-    dtype = stored.dtype if stored.dtype.kind in "fc" else np.dtype(float)
-
-    def read_block(block: Block) -> NDArray[Any]:
-        raw = np.asarray(stored.read_block(block), stored.dtype)
-        missing = np.isin(raw, markers)
-        values = (raw.view(f"u{raw.itemsize}") if unsigned else raw).astype(dtype, copy=False)
-        values[missing] = np.nan
-        if scale.size:
-            values *= scale
-        if offset.size:
-            values += offset
-        return values
-
-    return replace(stored, dtype=dtype, read_block=read_block)
 
 
 def _axis(variables: Mapping[str, Variable], name: str, mode: int) -> NDArray[Any] | None:
@@ -137,7 +164,10 @@ def _coordinates(axis: Variable) -> NDArray[Any]:
         return np.array([as_text(each) for each in read_whole(axis.array)])
     if axis.array.dtype.kind not in "iuf":
         return read_whole(axis.array)
-    values = read_whole(_decoded(axis))
+    values = read_whole(axis.array)
+    is_packed = not axis.attributes.keys().isdisjoint(PACKING)
+    if axis.stored.kind in "iu" and not is_packed and (np.abs(values) < 2**63).all():
+        values = values.astype(np.int64)
     dates = _dates(values, axis.attributes)
     return values if dates is None else dates
 

@@ -54,6 +54,8 @@ def _in_struct(fields: _Struct, name: str, source: Source) -> Iterator[Candidate
         yield _sparse(fields, name)
     elif fields.keys() == {"lambda", "u"} and _is_cell(fields["u"]):
         yield _kruskal(fields, name)
+    elif fields.keys() == {"core", "u"} and _is_cell(fields["u"]):
+        yield _tucker(fields, name, source)
     else:
         yield from candidates(fields, source, f"{name}.")
 
@@ -159,6 +161,25 @@ def _kruskal(fields: _Struct, name: str) -> Candidate:
         weights = read_whole(fields["lambda"]).ravel()
         data = dense_from_factors(weights, [read_whole(factor) for factor in factors])
         note = f"expanded a CP model of rank {len(weights)} to a dense tensor"
+        return LabelledTensor(data, Labels.unnamed(len(shape)), notes=(note,))
+
+    return Candidate(name, shape, np.result_type(float, *(each.dtype for each in factors)), read)
+
+
+def _tucker(fields: _Struct, name: str, source: Source) -> Candidate:
+    factors = fields["u"].ravel("F")
+    shape = tuple(factor.shape[0] for factor in factors)
+    ranks = tuple(factor.shape[1] for factor in factors)
+
+    def read() -> LabelledTensor:
+        core = fields["core"]
+        if not _is_numeric(core):
+            core = next(_within(core, f"{name}.core", {}, source)).read().data
+        data = _widened(read_whole(core)).reshape(ranks, order="F")
+        for factor in factors:  # Each product moves the first mode to the end.
+            check_dense((*data.shape[1:], factor.shape[0]), data.itemsize)
+            data = np.tensordot(data, read_whole(factor), axes=(0, 1))
+        note = f"expanded a Tucker model with a {format_shape(ranks)} core to a dense tensor"
         return LabelledTensor(data, Labels.unnamed(len(shape)), notes=(note,))
 
     return Candidate(name, shape, np.result_type(float, *(each.dtype for each in factors)), read)

@@ -1,41 +1,68 @@
 """FROSTT text: on each line the indices of a cell, then its value."""
 
+import math
 import re
 from collections.abc import Iterator
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpucpd.io.conventions.expand import dense_from_entries
 from gpucpd.io.limits import check_order
-from gpucpd.io.parsing.tokens import Tokens
 from gpucpd.io.source import Candidate, Source
+from gpucpd.io.tokens import Tokens
 from gpucpd.model.labels import LabelledTensor, Labels
 
-_FIRST_ENTRY = re.compile(
-    r"(?:\s|#[^\n]*+)*+(?P<indices>(?:\d++[^\S\n]++){2,})[^\s#,;]++[^\S\n]*+(?:[#\n]|\Z)"
+_BLANK, _LINE_END = r"[^\S\n]", r"[^\S\n]*+(?:#[^\n]*+)?(?:\n|\Z)(?:\s|#[^\n]*+)*+"
+_OPENING = re.compile(
+    r"(?P<comments>(?:\s|#[^\n]*+)*+)"
+    # The extended form opens with the order, perhaps the number of entries, and the sizes.
+    rf"(?:(?P<order>\d\d?)(?:{_BLANK}++(?P<count>\d++))?{_LINE_END}"
+    rf"(?P<sizes>\d++(?:{_BLANK}++\d++)++){_LINE_END})?"
+    rf"(?P<indices>(?:\d++{_BLANK}++){{2,}})[^\s#,;]++{_BLANK}*+(?:[#\n]|\Z)"
 )
 
 
+class _Listing(NamedTuple):
+    tokens: Tokens
+    entries: NDArray[np.float64]
+    used: list[NDArray[Any]]  # The distinct indices of each mode.
+
+
+# Telling a tensor from a table takes all the entries, which are then kept for reading.
+_LISTINGS: WeakKeyDictionary[Source, _Listing] = WeakKeyDictionary()
+
+
 def recognises(source: Source) -> bool:
-    return _FIRST_ENTRY.match(source.text) is not None
+    opening = _OPENING.match(source.text)
+    if opening is None:
+        return False
+    if opening["order"]:
+        return len(opening["sizes"].split()) == int(opening["order"])
+    if source.modes is not None or source.variable not in (None, "tensor"):
+        return False
+    return not _lists_labels(_listing(source, opening), opening["comments"])
 
 
 def candidates(source: Source) -> Iterator[Candidate]:
-    tokens = Tokens(source.text, comment="#")
-    width = len(tokens.first_line().split())
-    check_order(width - 1)
-    tokens.expect_lines_of(width)
-    entries = tokens.numbers().reshape(-1, width)
+    opening = _OPENING.match(source.text)
+    assert opening is not None
+    tokens, entries, used = _listing(source, opening)
+    stated = tuple(map(int, (opening["sizes"] or "").split()))
+    if opening["count"] and int(opening["count"]) != len(entries):
+        raise ValueError(f"it announces {opening['count']} entries, and has {len(entries)}")
 
     def place(row: int) -> str:
-        return tokens.place(0, row * width)
+        return tokens.place(0, row * entries.shape[1])
 
     indices = entries[:, :-1]
     if (unusable := ~np.isfinite(indices).all(axis=1)).any():
         raise ValueError(f"{place(int(unusable.argmax()))}: an index is not a whole number")
     zero_based = (indices == 0).any(axis=0)
     indices = indices - np.where(zero_based, 0, 1)
-    shape = tuple(int(largest) + 1 for largest in indices.max(axis=0))
+    shape = stated or tuple(int(largest) + 1 for largest in indices.max(axis=0))
 
     def read() -> LabelledTensor:
         data = dense_from_entries(shape, indices, entries[:, -1], place)
@@ -45,6 +72,38 @@ def candidates(source: Source) -> Iterator[Candidate]:
             notes.append(f"indices start at 0 in mode {modes} (modes count from 0)")
         if data.size > len(entries):
             notes.append(f"unlisted cells are zeros: {data.size - len(entries)} of {data.size}")
+        if not stated and any(map(_mostly_unused, used)):
+            notes.append(
+                "most indices of a mode are unused; if they are labels, name the columns with "
+                "modes or --modes, as column1 and so on where there is no header"
+            )
         return LabelledTensor(data, Labels.unnamed(len(shape)), notes=tuple(notes))
 
     yield Candidate("tensor", shape, np.dtype(float), read)
+
+
+def _listing(source: Source, opening: re.Match[str]) -> _Listing:
+    if source not in _LISTINGS:
+        text, order = source.text, int(opening["order"] or len(opening["indices"].split()))
+        check_order(order)
+        if opening["order"]:
+            start = opening.start("indices")
+            text = "\n" * text.count("\n", 0, start) + text[start:]
+        tokens = Tokens(text, comment="#")
+        tokens.expect_lines_of(order + 1)
+        entries = tokens.numbers().reshape(-1, order + 1)
+        _LISTINGS[source] = _Listing(tokens, entries, list(map(np.unique, entries.T[:-1])))
+    return _LISTINGS[source]
+
+
+def _lists_labels(listing: _Listing, comments: str) -> bool:
+    """Whether the numbers are labels such as wavelengths: far from 1, yet met in every pairing."""
+    used, rows = listing.used, len(listing.entries)
+    has_header = len(comments.strip().rpartition("\n")[2].lstrip("#").split()) == len(used) + 1
+    is_grid = sum(len(each) > 1 for each in used) >= 2
+    is_full = rows >= (0.5 if has_header else 0.75) * math.prod(map(len, used))
+    return is_grid and is_full and any(map(_mostly_unused, used))
+
+
+def _mostly_unused(indices: NDArray[Any]) -> bool:
+    return bool(indices[-1] > 2 * len(indices))

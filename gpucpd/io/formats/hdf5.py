@@ -1,4 +1,4 @@
-"""HDF5, and NetCDF-4, which is HDF5 with a dimension scale on every axis."""
+"""HDF5, with dimension scales as labels."""
 
 from collections.abc import Iterator
 from types import ModuleType
@@ -14,7 +14,7 @@ from gpucpd.io.source import Candidate, Source
 from gpucpd.model.labels import as_text
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
 def recognises(source: Source) -> bool:
@@ -23,14 +23,8 @@ def recognises(source: Source) -> bool:
     return any(source.head.startswith(_SIGNATURE, offset) for offset in offsets)
 
 
-def recognises_netcdf(source: Source) -> bool:
-    marks = (b"_NCProperties", b"_Netcdf4Dimid", _BARE_DIMENSION.encode())
-    return recognises(source) and any(mark in source.head for mark in marks)
-
-
 def candidates(source: Source) -> Iterator[Candidate]:
-    is_netcdf = recognises_netcdf(source)
-    h5py, file = open_file(source, f"reading {'a NetCDF-4' if is_netcdf else 'an HDF5'} file")
+    h5py, file = open_file(source, "reading an HDF5 file")
     names: list[str] = []
     file.visit(names.append)  # Follows hard links only, so it never leaves the file.
     variables = {
@@ -38,15 +32,26 @@ def candidates(source: Source) -> Iterator[Candidate]:
         for name in names
         if isinstance(node := file[name], h5py.Dataset)
         and node.shape
-        and not as_text(node.attrs.get("NAME", "")).startswith(_BARE_DIMENSION)
+        and not as_text(node.attrs.get("NAME", "")).startswith(BARE_DIMENSION)
         and is_self_contained(node, source)
     }
-    return cf.candidates(variables, source, is_netcdf=is_netcdf)
+    return cf.candidates(variables, source)
 
 
 def open_file(source: Source, purpose: str) -> tuple[ModuleType, Any]:
-    h5py = require("h5py", extra="netcdf" if "NetCDF" in purpose else "hdf5", purpose=purpose)
+    h5py = require("h5py", extra="hdf5", purpose=purpose)
     return h5py, source.handles.enter_context(h5py.File(source.path, "r"))
+
+
+def names_other_files(source: Source) -> bool:
+    h5py = require("h5py", extra="netcdf", purpose="reading a NetCDF-4 file")
+    with h5py.File(source.path, "r") as file:
+        links: dict[str, Any] = {}
+        file.visititems_links(links.__setitem__)
+        if not all(isinstance(link, h5py.HardLink) for link in links.values()):
+            return True
+        datasets = (node for name in links if isinstance(node := file[name], h5py.Dataset))
+        return any(dataset.external or dataset.is_virtual for dataset in datasets)
 
 
 def is_self_contained(dataset: Any, source: Source) -> bool:
@@ -79,4 +84,6 @@ def _variable(dataset: Any, source: Source) -> cf.Variable:
         scales.append(scale)
         dims.append(axis.label or scale.rpartition("/")[2])
     attributes = {key: dataset.attrs[key] for key in cf.ATTRIBUTES if key in dataset.attrs}
-    return cf.Variable(as_disk_array(dataset, source), tuple(dims), attributes, tuple(scales))
+    stored = as_disk_array(dataset, source)
+    array = cf.decoded_by_xarray(stored, attributes, extra="hdf5")
+    return cf.Variable(array, tuple(dims), attributes, stored.dtype, tuple(scales))

@@ -23,7 +23,8 @@ _DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
 # How many plain elements open an array of a class; numbers and text have four.
 _PLAIN_ELEMENTS = {_CELL: 3, _STRUCT: 5, _OBJECT: 6, _SPARSE: 6, _FUNCTION: 3}
-_COMPLEX_FLAG = 0x800
+_SINGLE, _COMPLEX_FLAG = 7, 0x800
+_DOUBLES, _FOUR_BYTE_TYPES = 9, {5: "i4", 6: "u4", 7: "f4"}
 _DAMAGED = "it is damaged or truncated: a variable does not match its header"
 
 
@@ -50,6 +51,8 @@ def candidates(source: Source) -> Iterator[Candidate]:
             if body and struct.unpack_from(f"{endian}I", body, 8)[0] & 0xFF in (_SPARSE, _OPAQUE):
                 source.notes.append("skipped a sparse matrix, table, string or classdef object")
                 continue
+            if (exact := _with_exact_complex(body, endian)) is not body:
+                element = _element(_MATRIX, exact, endian)
             for name, value in loadmat(io.BytesIO(header + element)).items():
                 if not name.startswith("__"):
                     workspace[name] = _plain(value)
@@ -125,6 +128,27 @@ def _claimed_bytes(body: memoryview, endian: str, depth: int = 0) -> int:
         raise ValueError(_DAMAGED)
     own = 8 * cells if array_class <= _CHAR else len(body)
     return own + sum(_claimed_bytes(part, endian, depth + 1) for part in nested)
+
+
+def _with_exact_complex(body: memoryview, endian: str) -> memoryview:
+    """SciPy rounds a complex array to single precision if its real part is stored in four bytes."""
+    parts = list(_elements(body, endian))
+    exact = [
+        (kind, _with_exact_complex(part, endian) if kind == _MATRIX else part)
+        for kind, part in parts
+    ]
+    flags = struct.unpack_from(f"{endian}I", parts[0][1])[0] if parts else 0
+    is_wide_complex = flags & _COMPLEX_FLAG and flags & 0xFF not in (_SINGLE, _SPARSE)
+    if is_wide_complex and len(parts) == 5 and (stored := _FOUR_BYTE_TYPES.get(parts[3][0])):
+        real = np.frombuffer(parts[3][1], endian + stored).astype(f"{endian}f8")
+        exact[3] = (_DOUBLES, memoryview(real.tobytes()))
+    if all(new is old for (_, new), (_, old) in zip(exact, parts, strict=True)):
+        return body
+    return memoryview(b"".join(_element(kind, part, endian) for kind, part in exact))
+
+
+def _element(kind: int, data: memoryview, endian: str) -> bytes:
+    return struct.pack(f"{endian}II", kind, len(data)) + data + bytes(-len(data) % 8)
 
 
 def _plain(value: Any) -> Any:

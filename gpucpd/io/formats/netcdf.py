@@ -1,8 +1,11 @@
-"""NetCDF-3: classic and 64-bit-offset files through SciPy, 64-bit-data files through netCDF4."""
+"""NetCDF, decoded by netCDF4. Without that package, SciPy reads the plainer NetCDF-3 files."""
 
+import posixpath
 import threading
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -11,76 +14,140 @@ from numpy.typing import NDArray
 from gpucpd.backend.extras import require
 from gpucpd.io.conventions import cf
 from gpucpd.io.disk import Block, DiskArray, native
-from gpucpd.io.source import Candidate, Source
+from gpucpd.io.formats import hdf5
+from gpucpd.io.source import NUMERIC_KINDS, Candidate, Source
 
 _64BIT_DATA = b"CDF\x05"
 # The NetCDF C library is not thread-safe, and netCDF4 releases the GIL around it.
 _LIBRARY_LOCK = threading.RLock()
+# What NetCDF leaves in cells that were never written. SciPy takes it for data.
+_DEFAULT_FILLS = {"b": -127, "h": -32767, "i": -2147483647} | dict.fromkeys("fd", 15.0 * 2**119)
 
 
-def recognises(source: Source) -> bool:
+def recognises_classic(source: Source) -> bool:
     return source.head.startswith((b"CDF\x01", b"CDF\x02", _64BIT_DATA))
 
 
+def classic_candidates(source: Source) -> Iterator[Candidate]:
+    # From a path, the library reads zeros past the end of a truncated file. SciPy notices, and
+    # so does the library when it is given a mapping.
+    if source.head.startswith(_64BIT_DATA):
+        netcdf4 = _library("reading a 64-bit-data NetCDF file")
+        return _decoded_by(netcdf4, source, memory=np.memmap(source.path, mode="r"))
+    variables = _scipy_variables(source)
+    try:
+        netcdf4 = _library("reading NetCDF")
+    except ImportError:
+        return cf.candidates(variables, source)
+    return _decoded_by(netcdf4, source)
+
+
+def recognises(source: Source) -> bool:
+    marks = (b"_NCProperties", b"_Netcdf4Dimid", hdf5.BARE_DIMENSION.encode())
+    return hdf5.recognises(source) and any(mark in source.head for mark in marks)
+
+
 def candidates(source: Source) -> Iterator[Candidate]:
-    open_variables = _open_64bit_data if source.head.startswith(_64BIT_DATA) else _open_classic
-    return cf.candidates(open_variables(source), source, is_netcdf=True)
+    netcdf4 = _library("reading a NetCDF-4 file")
+    if hdf5.names_other_files(source):  # The library would follow them.
+        return hdf5.candidates(source)
+    return _decoded_by(netcdf4, source, auto_complex=True)
 
 
-def _open_classic(source: Source) -> dict[str, cf.Variable]:
+def _library(purpose: str) -> ModuleType:
+    return require("netCDF4", extra="netcdf", purpose=purpose)
+
+
+def _locked(action: Callable[..., Any], *arguments: Any) -> Any:
+    # The library warns, on every read, of each attribute whose type does not suit the variable.
+    with _LIBRARY_LOCK, warnings.catch_warnings(action="ignore", category=UserWarning):
+        return action(*arguments)
+
+
+def _decoded_by(netcdf4: ModuleType, source: Source, **options: Any) -> Iterator[Candidate]:
+    def variables(group: Any) -> Iterator[tuple[str, cf.Variable]]:
+        for name, each in group.variables.items():
+            yield _path(group, name), _variable(each, source)
+        for child in group.groups.values():
+            yield from variables(child)
+
+    with _LIBRARY_LOCK:
+        try:
+            file = netcdf4.Dataset(source.path.absolute(), **options)
+        except OSError as error:
+            raise ValueError(f"it is damaged or truncated ({error.strerror})") from error
+        source.handles.callback(_locked, file.close)
+        file.set_auto_chartostring(False)
+        return cf.candidates(dict(variables(file)), source)
+
+
+def _path(group: Any, name: str) -> str:
+    return str(posixpath.join(group.path, name).removeprefix("/"))
+
+
+def _variable(variable: Any, source: Source) -> cf.Variable:
+    is_ragged = type(variable.datatype).__name__ == "VLType"
+    stored = np.dtype(object) if is_ragged else native(variable.dtype)
+    attributes, chunks = _attributes(variable), variable.chunking()
+    dtype = cf.decoded_dtype(stored, attributes)
+    # The library ignores a double marker on single-precision cells, which can only mean this.
+    with np.errstate(over="ignore"):
+        markers = cf.numbers(attributes, "missing_value").astype(np.float32)
+    has_loose_markers = stored == np.float32 and attributes.keys().isdisjoint(cf.PACKING)
+
+    def read_block(block: Block) -> NDArray[Any]:
+        values = _locked(variable.__getitem__, block)
+        if stored.kind not in NUMERIC_KINDS:
+            return np.asarray(np.ma.getdata(values))
+        filled = np.ma.filled(values.astype(dtype, copy=False), np.nan)
+        if has_loose_markers and markers.size:
+            filled[np.isin(filled, markers)] = np.nan
+        return np.asarray(filled)
+
+    chunks = tuple(chunks) if isinstance(chunks, list) else None
+    array = DiskArray(source.path, variable.shape, dtype, read_block, chunks)
+    scales = tuple(_path(dim.group(), dim.name) for dim in variable.get_dims())
+    return cf.Variable(array, variable.dimensions, attributes, stored, scales)
+
+
+def _scipy_variables(source: Source) -> dict[str, cf.Variable]:
     from scipy.io import netcdf_file
 
     # Once we close the file, SciPy leaves the mapping to live as long as any array uses it.
     with source.path.open("rb") as file:
         try:
-            netcdf = netcdf_file(file, mmap=True)
+            netcdf = netcdf_file(file, mmap=True, maskandscale=True)
         except (ValueError, TypeError) as error:
             raise ValueError(f"it is damaged or truncated ({error})") from error
-
-    def read_block(mapped: NDArray[Any], block: Block) -> NDArray[Any]:
-        return mapped[block].astype(native(mapped.dtype))
 
     def utf8(name: str) -> str:  # SciPy takes names for Latin-1.
         return name.encode("latin-1").decode(errors="replace")
 
-    return {
-        utf8(name): cf.Variable(
-            DiskArray(
-                source.path, each.shape, native(each.data.dtype), partial(read_block, each.data)
-            ),
-            tuple(map(utf8, each.dimensions)),
-            _attributes(each),
-        )
-        for name, each in netcdf.variables.items()
-    }
+    variables = {}
+    for name, each in netcdf.variables.items():
+        stored, attributes = native(each.data.dtype), _attributes(each)
+        dtype = cf.decoded_dtype(stored, attributes)
+        array = DiskArray(source.path, each.shape, dtype, partial(_scipy_block, each, dtype))
+        dims = tuple(map(utf8, each.dimensions))
+        variables[utf8(name)] = cf.Variable(array, dims, attributes, stored)
+    return variables
 
 
-def _open_64bit_data(source: Source) -> dict[str, cf.Variable]:
-    netcdf4 = require("netCDF4", extra="netcdf", purpose="reading a 64-bit-data NetCDF file")
-
-    def locked(action: Any, *arguments: Any) -> Any:
-        with _LIBRARY_LOCK:
-            return action(*arguments)
-
-    with _LIBRARY_LOCK:
-        # From a path, the library reads zeros past the end of a truncated file; here it fails.
-        try:
-            file = netcdf4.Dataset("mapped", memory=np.memmap(source.path, mode="r"))
-        except OSError as error:
-            raise ValueError(f"it is damaged or truncated ({error.strerror})") from error
-        source.handles.callback(locked, file.close)
-        file.set_auto_maskandscale(False)
-        file.set_auto_chartostring(False)
-        return {
-            name: cf.Variable(
-                DiskArray(
-                    source.path, each.shape, native(each.dtype), partial(locked, each.__getitem__)
-                ),
-                each.dimensions,
-                _attributes(each),
-            )
-            for name, each in file.variables.items()
-        }
+def _scipy_block(variable: Any, dtype: np.dtype[Any], block: Block) -> NDArray[Any]:
+    """SciPy applies the packing and one marker, and knows nothing of the other conventions."""
+    raw, attributes = variable.data[block], _attributes(variable)
+    if dtype.kind not in NUMERIC_KINDS:
+        return np.array(raw)
+    values = np.ma.filled(variable[block].astype(dtype), np.nan)
+    markers = [*cf.numbers(attributes, "missing_value")]
+    if "_FillValue" not in attributes:
+        markers.append(_DEFAULT_FILLS[variable.typecode()])
+    with np.errstate(over="ignore"):
+        is_missing = np.isin(raw, np.array(markers, raw.dtype if raw.dtype.kind == "f" else None))
+    values[is_missing | cf.out_of_range(raw, attributes)] = np.nan
+    if "_Unsigned" in attributes and (raw < 0).any():
+        _library("reading unsigned NetCDF values")
+    return np.asarray(values)
 
 
 def _attributes(variable: Any) -> dict[str, Any]:

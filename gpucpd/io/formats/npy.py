@@ -42,7 +42,7 @@ def candidates(source: Source) -> Iterator[Candidate]:
 
 
 def recognises_archive(source: Source) -> bool:
-    return source.head.startswith((b"PK\x03\x04", b"PK\x05\x06"))
+    return any(name.endswith(".npy") for name in source.members)
 
 
 def archive_candidates(source: Source) -> Iterator[Candidate]:
@@ -52,11 +52,6 @@ def archive_candidates(source: Source) -> Iterator[Candidate]:
         if member.filename.endswith(".npy"):
             with archive.open(member) as file:
                 headers[member.filename.removesuffix(".npy")] = _read_header(file, member.file_size)
-    if not headers:
-        raise ValueError(
-            "it is a zip archive with no .npy array in it; "
-            "save a spreadsheet as CSV, and unzip anything else"
-        )
 
     def read_member(name: str) -> NDArray[Any]:
         shape, dtype = headers[name]

@@ -11,14 +11,16 @@ from numpy.typing import NDArray
 
 from gpucpd.io.conventions.expand import dense_from_entries, dense_from_factors
 from gpucpd.io.limits import check_dense, check_order, format_shape
-from gpucpd.io.parsing.tokens import Tokens
 from gpucpd.io.source import Candidate, Source
+from gpucpd.io.tokens import Tokens
 from gpucpd.model.labels import LabelledTensor, Labels
 
 _OPENING = re.compile(
     r"(?:\s|//[^\n]*+)*+(?:tensor|sptensor|ktensor|matrix|facmatrix)"
     r"(?:\s|//[^\n]*+|indices-start-at-\w+)*+(?:\d+(?:\s|//|\Z)|\Z)"
 )
+# MATLAB leaves a blank after the number of modes and after the sizes. pyttb and GenTen do not.
+_MATLAB_MATRIX = re.compile(r"\s*matrix\n2 \n\d+ \d+ \n")
 _STATED_BASES = {"indices-start-at-zero": 0, "indices-start-at-one": 1}
 
 
@@ -35,12 +37,13 @@ def candidates(source: Source) -> Iterator[Candidate]:
         "tensor": lambda: tokens.numbers(math.prod(shape)).reshape(shape, order="F"),
         "sptensor": partial(_sparse, tokens, shape, base, source.notes),
         "ktensor": partial(_kruskal, tokens, shape, source.notes),
+        "matrix": partial(_matrix, tokens, shape, source),
+        "facmatrix": lambda: tokens.numbers(math.prod(shape)).reshape(shape),
     }
 
     def read() -> LabelledTensor:
         check_dense(shape)
-        # Unlike a tensor, a matrix is written row by row.
-        data = bodies.get(keyword, lambda: tokens.numbers(math.prod(shape)).reshape(shape))()
+        data = bodies[keyword]()
         tokens.expect_end()
         return LabelledTensor(data, Labels.unnamed(len(shape)))
 
@@ -51,6 +54,21 @@ def _shape(tokens: Tokens) -> tuple[int, ...]:
     order = tokens.count("the number of modes")
     check_order(order)
     return tuple(tokens.count("the size of a mode") for _ in range(order))
+
+
+def _matrix(tokens: Tokens, shape: tuple[int, ...], source: Source) -> NDArray[Any]:
+    """MATLAB writes a matrix by columns, and pyttb by rows, both with a value on each line."""
+    start = tokens.position
+    values = tokens.numbers(math.prod(shape))
+    if min(shape, default=0) < 2 or tokens.place(start) == tokens.place(start, 1):
+        return values.reshape(shape)
+    by_columns = _MATLAB_MATRIX.match(source.text) is not None
+    ways = ("by rows, as pyttb writes one", "by columns, as MATLAB writes one")
+    source.notes.append(
+        f"the matrix was read {ways[by_columns]}, and not {ways[not by_columns]}; "
+        "export it as a tensor to leave no doubt"
+    )
+    return values.reshape(shape, order="F" if by_columns else "C")
 
 
 def _sparse(

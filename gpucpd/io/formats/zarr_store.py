@@ -26,12 +26,10 @@ _SAFE_CODECS = {
 
 
 def recognises(source: Source) -> bool:
-    return source.path.is_dir()
+    return any((source.path / name).is_file() for name in _METADATA_FILES)
 
 
 def candidates(source: Source) -> Iterator[Candidate]:
-    if not any((source.path / name).is_file() for name in _METADATA_FILES):
-        raise IsADirectoryError(21, "Is a directory, and not a Zarr store", str(source.path))
     zarr = require("zarr", extra="zarr", purpose="reading a Zarr store")
     variables = {}
     for folder, metadata in _arrays(source.path):
@@ -78,20 +76,31 @@ def _codecs(settings: dict[str, Any]) -> Iterator[str]:
 
 def _variable(array: Any, metadata: dict[str, Any], source: Source) -> cf.Variable:
     attributes = dict(array.attrs)
+    for key in cf.RANGES:
+        if attributes.pop(key, None) is not None:
+            source.notes.append(f"{key} is not applied to a Zarr array, as it is not by xarray")
     dims = metadata.get("dimension_names") or attributes.get("_ARRAY_DIMENSIONS")
     if "_ARRAY_DIMENSIONS" in attributes and metadata["zarr_format"] == 2:
         # xarray marks missing cells with the fill value in v2, and with an attribute in v3.
         if metadata.get("fill_value") is not None:
             attributes.setdefault("_FillValue", array.fill_value)
     elif array.dtype.kind == "f" and isinstance(attributes.get("_FillValue"), str):
-        (attributes["_FillValue"],) = struct.unpack(
-            "<d", base64.b64decode(attributes["_FillValue"])
-        )
+        attributes["_FillValue"] = _spelled_float(attributes["_FillValue"])
     elif array.dtype.kind == "c":
         attributes.pop("_FillValue", None)
     dtype = np.dtype(object) if array.dtype.kind == "T" else native(array.dtype)
+    stored = DiskArray(source.path, array.shape, dtype, array.__getitem__, array.chunks)
     return cf.Variable(
-        DiskArray(source.path, array.shape, dtype, array.__getitem__, array.chunks),
+        cf.decoded_by_xarray(stored, attributes, extra="zarr"),
         tuple(str(dim or "") for dim in dims or [""] * array.ndim),
         attributes,
+        dtype,
     )
+
+
+def _spelled_float(text: str) -> float:
+    """JSON has no NaN, so writers spell it out, and xarray writes a double's bytes in base 64."""
+    try:
+        return float(text)
+    except ValueError:
+        return float(struct.unpack("<d", base64.b64decode(text))[0])

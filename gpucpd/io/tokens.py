@@ -22,10 +22,6 @@ class Tokens:
         line = self._text.count("\n", 0, word.start() if word else len(self._text)) + 1
         return f"line {line}"
 
-    def first_line(self) -> str:
-        line = re.search(r"\S.*", self._text)
-        return line[0] if line else ""
-
     def word(self, what: str) -> str:
         word = _WORD.search(self._text, self.position)
         if word is None:

@@ -1,1 +1,0 @@
-"""From text to numbers, labels and tables, with the line number of whatever is wrong."""

@@ -1,0 +1,1 @@
+"""From rows of cells to a labelled tensor, with the line number of whatever is wrong."""

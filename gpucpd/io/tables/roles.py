@@ -1,0 +1,236 @@
+"""Which columns of a table are its modes, and which its values.
+
+The modes are a *key*: no two rows have the same labels in them. A guess stands only where one
+reading is clearly right; otherwise the error lists the columns and the options to give.
+"""
+
+import re
+import shlex
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gpucpd.io.limits import format_shape
+from gpucpd.io.tables import keys
+from gpucpd.io.tables.cells import is_number, is_total
+from gpucpd.io.tables.columns import Column, Table
+from gpucpd.io.tables.keys import grid_size, is_key, without
+
+_VALUE_NAME = re.compile(r"values?", re.IGNORECASE)
+_ROW_NAME = re.compile(r"column1|id|index|no\.?|row|rownames|unnamed: 0|\.\.\.1", re.IGNORECASE)
+_BOOKKEEPING = re.compile(
+    r"(.*[_ .])?(id|flag|qc|batch|run|order|plate|block|rep|replicate)", re.IGNORECASE
+)
+_NUMBERED_NAME = re.compile(r"(\D*)\d[\d.,/-]*(\D*)")
+_MOST_SEARCHED = 12  # Columns among whose subsets a key is sought.
+_MOST_LISTED = 20
+_RECURRING = 0.6  # Distinct labels for each row, at most, where the rows fill a grid.
+# Shares of a tensor's cells below which its modes are in doubt.
+_SPARSE, _NEARLY_EMPTY, _ALL_BUT_EMPTY = 1 / 3, 0.05, 0.01
+
+
+class Roles(NamedTuple):
+    """The `values` of a wide table form one more mode. In a long one, each is a tensor."""
+
+    modes: list[Column]
+    values: list[Column]
+    is_wide: bool = False
+
+
+def assign_roles(table: Table, variable: str | None, modes: Sequence[str] | None) -> Roles:
+    chosen = [] if variable is None else [_column(table, variable)]
+    if modes is None:
+        return _guessed(table, chosen)
+    known = {column.name for column in table.columns}
+    names = [name for word in modes for name in ([word] if word in known else word.split(","))]
+    given = [_column(table, name.strip()) for name in names]
+    if len({*given, *chosen}) < len(given) + len(chosen):
+        raise ValueError("a column is named twice, among the modes and the variable")
+    rest = without(table.columns, [*given, *_row_numbers(table)])
+    values = chosen or [each for each in rest if each.is_numeric and not is_total(each.name)]
+    if not values:
+        raise ValueError(f"no column of numbers is left for the values; {advice(table)}")
+    if len(given) + (len(values) > 1) < 2 or not given:
+        raise ValueError(f"a tensor needs two or more modes; {advice(table)}")
+    return Roles(given, values, is_wide=len(values) > 1)
+
+
+def advice(table: Table, roles: Roles | None = None) -> str:
+    """The columns, and how to say what they are. `roles` make the example."""
+    columns = table.columns
+    listed = [f"{each.name} ({each.levels} distinct)" for each in columns[:_MOST_LISTED]]
+    if len(columns) > _MOST_LISTED:
+        listed.append(f"{len(columns) - _MOST_LISTED} more")
+    modes = [each.name for each in (roles.modes if roles and roles.modes else columns[:-1])[:6]]
+    value = (roles.values if roles and roles.values else columns[-1:])[0].name
+    return (
+        f"its columns are {', '.join(listed)}; name the modes and the values, as in "
+        f"modes={modes}, variable={value!r} in Python or --modes {shlex.join(modes)} --variable "
+        f"{shlex.quote(value)} on the command line; for a wide table name only the modes, and "
+        "the other columns of numbers form one more"
+    )
+
+
+def _column(table: Table, name: str) -> Column:
+    for column in table.columns:
+        if column.name == name:
+            return column
+    raise ValueError(f"it has no column named {name!r}; {advice(table)}")
+
+
+def _guessed(table: Table, chosen: list[Column]) -> Roles:
+    row_numbers = without(_row_numbers(table), chosen)
+    columns = without(table.columns, row_numbers)
+    if not any(column.is_numeric for column in columns):
+        raise ValueError("none of its columns holds numbers")
+
+    # Columns headed by numbers, such as wavelengths, hold values unless all are so headed.
+    headed = [column for column in columns if is_number(column.name)]
+    if not 2 <= len(headed) < len(table.columns):
+        headed = []
+    named = chosen or [column for column in columns if _VALUE_NAME.fullmatch(column.name)][:1]
+    free = without(columns, [*named, *headed])
+    if headed:
+        free = [column for column in free if not is_total(column.name)] or row_numbers
+    needs_value = not (named or headed)
+    modes = _dense_modes(table, free, needs_value, least=1 if headed else 2)
+    modes = modes or _sparse_modes(table, free, needs_value)
+
+    numbers = [column for column in without(columns, modes) if column.is_numeric]
+    values = named or headed or _measurements(table, modes, numbers)
+    is_wide = not named and (bool(headed) or _form_a_series(values))
+    roles = Roles(modes, values, is_wide)
+    if not is_wide:
+        roles = roles._replace(modes=_with_constant_modes(columns, roles))
+    if len(roles.modes) + is_wide < 2 or not roles.modes:
+        raise _unclear(table, roles, "a long table needs recurring labels for two or more modes")
+    _check_plausible(table, roles)
+    return roles
+
+
+def _row_numbers(table: Table) -> list[Column]:
+    """The first column, if it only numbers or names the rows."""
+    first, has_header = table.columns[0], table.columns[-1].name != f"column{len(table.columns)}"
+    if len(table.columns) < 3 or not first.levels == table.rows > 1:
+        return []
+    if has_header and _ROW_NAME.fullmatch(first.name):
+        return [first]
+    if not first.is_numeric or first.has_fractions or _VALUE_NAME.fullmatch(first.name):
+        return []
+    try:
+        steps = np.diff(numbers := table.numbers(first))
+    except ValueError:
+        return []
+    # R heads them X, and keeps the old numbers when rows are dropped.
+    counts_up = (steps > 0).all() if first.name == "X" else (steps == 1).all() and numbers[0] <= 1
+    has_values = any(each.is_numeric and 2 * each.levels > table.rows for each in table.columns[1:])
+    return [first] if counts_up and (first.name == "X" or has_values) else []
+
+
+def _dense_modes(table: Table, free: list[Column], needs_value: bool, least: int) -> list[Column]:
+    """A key that fills its grid, as the factors of an experiment do, or nothing."""
+    pool = [column for column in free if column.levels > 1]
+    if least > 1:
+        pool = [column for column in pool if column.levels <= _RECURRING * table.rows]
+    likeliest = sorted(pool, key=lambda column: column.is_numeric)[:_MOST_SEARCHED]
+    numbers = {column for column in free if column.is_numeric}
+    found = (
+        key
+        for key in keys.dense_keys([each for each in pool if each in likeliest], table.rows)
+        if not needs_value or numbers - set(key)
+    )
+    key = next(found, [])
+    # Rankings fill a grid as well as the items ranked, and values come first as well as last.
+    if needs_value and key and key[0] is free[0] and key[0].is_numeric:
+        left_over = numbers - set(key)
+        for rival in found if len(left_over) == 1 else ():
+            is_alias = keys.combinations_in([key[0], *left_over]) == key[0].levels
+            if key[0] not in rival and left_over <= set(rival) and not is_alias:
+                doubt = f"either {key[0].name} or {next(iter(left_over)).name} may hold the values"
+                raise _unclear(table, Roles(key, [*left_over]), doubt)
+    return key
+
+
+def _sparse_modes(table: Table, free: list[Column], needs_value: bool) -> list[Column]:
+    """Where most cells are unlisted: every column of labels that the others do not determine."""
+    rows = table.rows
+    numbers = [column for column in free if column.is_numeric]
+    values = [
+        each for each in numbers if each.levels > (_RECURRING if each.has_fractions else 0.9) * rows
+    ]
+    if needs_value and not values:
+        values = numbers[-1:]
+    modes = [column for column in without(free, values) if column.levels > 1]
+    if len(modes) > _MOST_SEARCHED:
+        raise _unclear(table, Roles(modes, values), "no few of its columns tell its rows apart")
+    for column in reversed(modes[:]):
+        others = without(modes, [column])
+        if len(others) >= 2 and (
+            keys.make_needless(others, column, rows)
+            or any(keys.determine([other], column, rows) for other in others)
+        ):
+            modes = others
+    return modes
+
+
+def _measurements(table: Table, modes: list[Column], numbers: list[Column]) -> list[Column]:
+    """Of the numbers beside the modes, those that describe a cell and not a sample or a run."""
+    if len(numbers) == 1:
+        return numbers
+    series = [column for column in numbers if _NUMBERED_NAME.fullmatch(column.name)]
+    series = series if _form_a_series(series) else []
+
+    def is_measured(column: Column) -> bool:
+        is_bookkeeping = _BOOKKEEPING.fullmatch(column.name) and not column.has_fractions
+        if is_bookkeeping or (series and is_total(column.name)):
+            return False
+        return not any(keys.determine(without(modes, [each]), column, table.rows) for each in modes)
+
+    return [column for column in numbers if column in series or is_measured(column)] or numbers
+
+
+def _form_a_series(columns: list[Column]) -> bool:
+    """Whether the headings differ only in a number, as do otu1 and otu2, or dates."""
+    matches = [_NUMBERED_NAME.fullmatch(column.name) for column in columns]
+    stems = {match.groups() if match else None for match in matches}
+    return len(columns) > 1 and len(stems) == 1 and stems.isdisjoint({None, ("column", "")})
+
+
+def _with_constant_modes(columns: list[Column], roles: Roles) -> list[Column]:
+    """A table of one sample is still a tensor of three modes."""
+    constant = [each for each in without(columns, roles.values) if each.levels == 1]
+    kept = {*roles.modes, *constant[: max(3 - len(roles.modes), 0)]}
+    return [column for column in columns if column in kept]
+
+
+def _check_plausible(table: Table, roles: Roles) -> None:
+    """Refuse a reading in which a measurement may have been taken for a mode."""
+    modes, rows = roles.modes, table.rows
+    filled = rows / grid_size(modes)
+    if filled >= 0.5:
+        return
+    for mode in (each for each in reversed(modes) if each.is_numeric and each.levels > 1):
+        if not (others := without(modes, [mode])):
+            continue
+        repeats = keys.rows_per_cell(others)
+        # The other modes make a whole design, with as many rows in each cell.
+        is_design = len(others) + roles.is_wide > 1 and len(repeats) >= 0.9 * grid_size(others)
+        is_design = is_design and np.bincount(repeats).max() >= 0.75 * len(repeats)
+        is_idle = len(repeats) == rows or (mode.has_fractions and filled < _ALL_BUT_EMPTY)
+        if (is_design and filled < _SPARSE) or (is_idle and filled < _NEARLY_EMPTY):
+            shape = format_shape([each.levels for each in modes])
+            doubt = f"with {mode.name} as a mode, its rows fill only {filled:.1%} of {shape} cells"
+            if len(repeats) < rows:
+                doubt += ", and without it some cells are listed twice"
+            raise _unclear(table, roles._replace(modes=others), doubt)
+    if len(roles.values) == 1 and (value := roles.values[0]).levels > 1:
+        for mode in modes:
+            if keys.determine([mode], value, rows):
+                raise _unclear(table, roles, f"{value.name} only depends on {mode.name}")
+
+
+def _unclear(table: Table, roles: Roles, doubt: str) -> ValueError:
+    if table.short_rows:
+        doubt += f" ({table.place(table.short_rows[0])} has too few fields)"
+    return ValueError(f"its modes are not evident: {doubt}; {advice(table, roles)}")
