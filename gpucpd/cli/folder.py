@@ -71,7 +71,7 @@ def _inputs(options: Namespace) -> list[Path]:
     named = [options.file, options.mask]
     if (init := getattr(options, "init", None)) not in (None, "random"):
         named.append(Path(init).expanduser())
-    files = []
+    files: list[Path] = []
     for path in filter(None, named):
         files += sample_files(path) if path.is_dir() or is_pattern(path) else [path]
     return [file for file in files if file.exists()]

@@ -141,7 +141,7 @@ class Table:
     def numbers(self, column: Column) -> NDArray[Any]:
         """The value in each row, and NaN where there is none."""
         if isinstance(column, TextColumn):
-            return column.parsed(self.decimal_mark(column))[column.codes]
+            return column.parsed(self.decimal_mark(column)).take(column.codes)
         if column.fault:
             raise ValueError(column.fault)
         return column.values
@@ -239,7 +239,7 @@ class ColumnBuilder:
 def _values_or_fault(text: TextColumn, numbers: NumberColumn) -> NDArray[Any]:
     numbers.shown_mark = numbers.shown_mark or text.shown_mark
     try:
-        return text.parsed(numbers.shown_mark or ".")[text.codes]
+        return text.parsed(numbers.shown_mark or ".").take(text.codes)
     except ValueError as error:
         numbers.fault = numbers.fault or str(error)
         return np.full(len(text.codes), np.nan)

@@ -43,9 +43,11 @@ def is_key(columns: Sequence[Column], rows: int) -> bool:
     return bool(columns) and grid_size(columns) >= rows and combinations_in(columns) == rows
 
 
-def determine(columns: Sequence[Column], other: Column, rows: int) -> bool:
+def determine(columns: Sequence[Column], other: Column) -> bool:
     """Whether rows that agree in `columns` agree in `other`, and enough do for that to tell."""
-    groups = combinations_in(columns) if columns else 1
+    if not columns:
+        return other.levels == 1
+    groups, rows = combinations_in(columns), len(columns[0].codes)
     return other.levels <= groups <= 0.6 * rows and combinations_in([*columns, other]) == groups
 
 

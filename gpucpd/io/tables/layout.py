@@ -87,6 +87,7 @@ def _heads_with_numbers(row: Row, below: list[Row], *, is_alone: bool) -> bool:
         cells = cells[:-1]
     names = next((at for at, cell in enumerate(cells) if is_number(cell)), len(cells))
     below = [other for other in below if other.cells != row.cells and other.filled > names]
+    below = [other for other in below if not is_total(next(filter(None, other.cells)))]
     if not names or len(cells) - names < 2 or not below:
         return False
     under = [[other.cells[at] for other in below] for at in range(names)]

@@ -48,8 +48,8 @@ def read_matrix(text: str, notes: list[str], sheet_delimiter: str | None = None)
     if is_total(headings[-1]):
         notes.append(f"left out the column {headings.pop()!r}")
     count = len(headings)
-    down = TextColumn.of("labels", [row.cells[0] for row in body], lambda at: _place(body[at]))
-    across = TextColumn.of("labels", headings, lambda _: _place(header))
+    down = TextColumn.of("row labels", [row.cells[0] for row in body], lambda at: _place(body[at]))
+    across = TextColumn.of("column labels", headings, lambda _: _place(header))
     fields = [cell for row in body for cell in row.cells[1 : count + 1]]
     cells = TextColumn.of("values", fields, lambda at: _place(body[at // count]))
     table = Table([down, across, cells], 0, cells.place, notes)
@@ -68,7 +68,10 @@ def _labels(column: TextColumn, table: Table) -> NDArray[Any]:
     if len(labels) < len(positions):
         twice = np.flatnonzero(positions == np.bincount(positions).argmax())[1]
         raise ValueError(f"{column.place(twice)}: the label {labels[positions[twice]]} recurs")
-    return np.asarray(labels[positions])
+    in_file = np.asarray(labels[positions])
+    if labels.dtype.kind == "f" and not is_monotonic(list(map(str, in_file))):
+        raise ValueError(f"{column.place(0)}: its labels are fractions in no order, like values")
+    return in_file
 
 
 def _holds_numbers(row: Row) -> bool:

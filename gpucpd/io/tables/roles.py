@@ -15,7 +15,7 @@ from gpucpd.io.limits import format_shape
 from gpucpd.io.tables import keys
 from gpucpd.io.tables.cells import is_number, is_total
 from gpucpd.io.tables.columns import Column, Table
-from gpucpd.io.tables.keys import grid_size, is_key, without
+from gpucpd.io.tables.keys import grid_size, without
 
 _VALUE_NAME = re.compile(r"values?", re.IGNORECASE)
 _ROW_NAME = re.compile(r"column1|id|index|no\.?|row|rownames|unnamed: 0|\.\.\.1", re.IGNORECASE)
@@ -98,13 +98,16 @@ def _guessed(table: Table, chosen: list[Column]) -> Roles:
     modes = modes or _sparse_modes(table, free, needs_value)
 
     numbers = [column for column in without(columns, modes) if column.is_numeric]
-    values = named or headed or _measurements(table, modes, numbers)
+    values = named or headed or _measurements(modes, numbers)
     is_wide = not named and (bool(headed) or _form_a_series(values))
     roles = Roles(modes, values, is_wide)
     if not is_wide:
         roles = roles._replace(modes=_with_constant_modes(columns, roles))
     if len(roles.modes) + is_wide < 2 or not roles.modes:
         raise _unclear(table, roles, "a long table needs recurring labels for two or more modes")
+    strays = [each for each in without(numbers, headed) if is_wide and _is_measured(each, modes)]
+    if headed and strays and len(modes) > 1:
+        raise _unclear(table, roles, f"{strays[0].name} holds numbers, but is not headed by one")
     _check_plausible(table, roles)
     return roles
 
@@ -168,33 +171,38 @@ def _sparse_modes(table: Table, free: list[Column], needs_value: bool) -> list[C
         others = without(modes, [column])
         if len(others) >= 2 and (
             keys.make_needless(others, column, rows)
-            or any(keys.determine([other], column, rows) for other in others)
+            or any(keys.determine([other], column) for other in others)
         ):
             modes = others
     return modes
 
 
-def _measurements(table: Table, modes: list[Column], numbers: list[Column]) -> list[Column]:
-    """Of the numbers beside the modes, those that describe a cell and not a sample or a run."""
+def _measurements(modes: list[Column], numbers: list[Column]) -> list[Column]:
     if len(numbers) == 1:
         return numbers
-    series = [column for column in numbers if _NUMBERED_NAME.fullmatch(column.name)]
-    series = series if _form_a_series(series) else []
+    series = [column for column in numbers if _stem(column)]
+    if not _form_a_series(series):
+        series = []
+    return [each for each in numbers if each in series or _is_measured(each, modes)] or numbers
 
-    def is_measured(column: Column) -> bool:
-        is_bookkeeping = _BOOKKEEPING.fullmatch(column.name) and not column.has_fractions
-        if is_bookkeeping or (series and is_total(column.name)):
-            return False
-        return not any(keys.determine(without(modes, [each]), column, table.rows) for each in modes)
 
-    return [column for column in numbers if column in series or is_measured(column)] or numbers
+def _is_measured(column: Column, modes: list[Column]) -> bool:
+    """Whether a column of numbers describes a cell, and not a sample or a run."""
+    if is_total(column.name) or (_BOOKKEEPING.fullmatch(column.name) and not column.has_fractions):
+        return False
+    return not any(keys.determine(without(modes, [each]), column) for each in modes)
+
+
+def _stem(column: Column) -> tuple[str, ...] | None:
+    """What surrounds the number in a heading such as otu12, 240 nm or a date."""
+    match = _NUMBERED_NAME.fullmatch(column.name)
+    return match.groups() if match and match[1] != "column" else None
 
 
 def _form_a_series(columns: list[Column]) -> bool:
     """Whether the headings differ only in a number, as do otu1 and otu2, or dates."""
-    matches = [_NUMBERED_NAME.fullmatch(column.name) for column in columns]
-    stems = {match.groups() if match else None for match in matches}
-    return len(columns) > 1 and len(stems) == 1 and stems.isdisjoint({None, ("column", "")})
+    stems = set(map(_stem, columns))
+    return len(columns) > 1 and len(stems) == 1 and None not in stems
 
 
 def _with_constant_modes(columns: list[Column], roles: Roles) -> list[Column]:
@@ -207,6 +215,10 @@ def _with_constant_modes(columns: list[Column], roles: Roles) -> list[Column]:
 def _check_plausible(table: Table, roles: Roles) -> None:
     """Refuse a reading in which a measurement may have been taken for a mode."""
     modes, rows = roles.modes, table.rows
+    kin = [mode for mode in modes if mode.is_numeric and _form_a_series([mode, roles.values[-1]])]
+    if 0 < len(kin) < len(modes):
+        doubt = f"{kin[0].name} is named like the values, yet needed to tell the rows apart"
+        raise _unclear(table, roles._replace(modes=without(modes, kin)), doubt)
     filled = rows / grid_size(modes)
     if filled >= 0.5:
         return
@@ -226,7 +238,7 @@ def _check_plausible(table: Table, roles: Roles) -> None:
             raise _unclear(table, roles._replace(modes=others), doubt)
     if len(roles.values) == 1 and (value := roles.values[0]).levels > 1:
         for mode in modes:
-            if keys.determine([mode], value, rows):
+            if keys.determine([mode], value):
                 raise _unclear(table, roles, f"{value.name} only depends on {mode.name}")
 
 
