@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
 
+from gpucpd.io import load
+
 
 @pytest.fixture
 def cube():
@@ -11,6 +13,17 @@ def cube():
 def path(tmp_path):
     """A name without an extension, since formats are recognised by content."""
     return tmp_path / "data"
+
+
+@pytest.fixture
+def read(path):
+    """Loads a file of this text, or these bytes."""
+
+    def read(content, **options):
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return load(path, **options)
+
+    return read
 
 
 @pytest.fixture

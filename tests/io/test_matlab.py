@@ -166,3 +166,25 @@ def test_a_compression_bomb_is_refused_by_its_tags(path):
     path.write_bytes(path.read_bytes() + 2 * (struct.pack("<II", 15, len(bomb)) + bomb))
     with pytest.raises(ValueError, match=r"8.59GB.*limit"):
         load(path)
+
+
+def test_a_tucker_model_is_expanded(saved, cube):
+    factors = [np.arange(6.0 * size).reshape(6, size) for size in cube.shape]
+    cells = np.fromiter(factors, object)
+    core = {"data": cube, "size": np.array([cube.shape], float)}
+    tensor = load(saved(T={"core": core, "u": cells.reshape(-1, 1)}))
+    np.testing.assert_allclose(tensor, np.einsum("abc,ia,jb,kc->ijk", cube, *factors), rtol=1e-10)
+
+
+@pytest.mark.parametrize("wrap", [lambda array: array, lambda array: {"x": array, "after": 1.0}])
+def test_complex_doubles_stored_as_integers_keep_every_digit(path, wrap):
+    singles = np.full((2, 2, 2), 1 + 0.5j, np.complex64)
+    with path.open("wb") as file:
+        scipy.io.savemat(file, {"X": wrap(singles)})
+    # The class becomes double, and the real part whole numbers, as MATLAB saves them.
+    raw = path.read_bytes().replace(
+        struct.pack("<3I", 6, 8, 0x807), struct.pack("<3I", 6, 8, 0x806)
+    )
+    real = struct.pack("<2I8f", 7, 32, *[1] * 8)
+    path.write_bytes(raw.replace(real, struct.pack("<10I", 5, 32, *[20000001] * 8)))
+    assert_array_equal(load(path).data, np.full((2, 2, 2), 20000001 + 0.5j), strict=True)

@@ -95,7 +95,7 @@ def test_system_faults_stay_os_errors(tmp_path):
         load(tmp_path)
 
 
-def test_a_table_needs_no_optional_package(path):
+def test_a_small_table_imports_nothing_heavy(path):
     path.write_text("a,b,value\nx,p,1\nx,q,2\ny,p,3\ny,q,4\n")
     script = (
         "import sys; from gpucpd.io import load; load(sys.argv[1]); "

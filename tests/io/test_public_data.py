@@ -39,6 +39,27 @@ def test_amino_acids_agree_across_formats(name):
     np.testing.assert_allclose(load(DATA / name), load(DATA / "claus.mat"), rtol=0, atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    ("name", "shape", "missing", "norm"),
+    [
+        ("aqualog", (3, 500, 176), 0, 378395.980),
+        ("workbooks", (2, 104, 46), 0, 50404068.72),
+        ("Fujita2023.rda", (8, 28, 110), 0, 377431.439),
+        ("issue672.nc", (3264, 82, 1), 12, 53188.141),
+        ("3D_12031.tns", (100, 80, 60), 0, 278.241),
+    ],
+)
+def test_files_as_laboratories_saved_them(real_data, name, shape, missing, norm):
+    data = load(real_data / "as-saved" / name).data
+    assert (data.shape, np.isnan(data).sum()) == (shape, missing)
+    assert np.linalg.norm(np.nan_to_num(data)) == pytest.approx(norm, abs=5e-3)
+
+
+def test_the_wavelengths_of_an_instrument(real_data):
+    _, emission, excitation = load(real_data / "as-saved" / "aqualog").labels.coords
+    assert [*emission[[0, -1]], *excitation[[0, -1]]] == [243.173, 824.234, 550, 200]
+
+
 def test_labels_and_notes():
     assert load(DATA / "claus.mat").labels.dims == ("mode0", "EmAx", "ExAx")
     assert load(DATA / "dataset1res.mat").labels.dims == ("mode0", "ExAx", "EmAx")

@@ -29,15 +29,6 @@ def numbered(corner):
     return corner + HEADER + "".join(f"{number},{row}" for number, row in enumerate(ROWS))
 
 
-@pytest.fixture
-def read(path):
-    def read(content, **options):
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return load(path, **options)
-
-    return read
-
-
 AS_SAVED = {
     "clean": CLEAN,
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
@@ -55,6 +46,9 @@ AS_SAVED = {
     "padded title": "Tensor of run 4;;;\nDate;2024;;\n" + EUROPEAN,
     "units": HEADER + ",nm,mg,\n" + BODY,
     "footers": CLEAN + "Total,,,16480.5\nExported today\n",
+    "total": CLEAN + "Total,654,10.5,16480.5\n",
+    "X for row numbers": numbered("X,"),
+    "commented header": "# " + CLEAN,
     "comments": "# run 4\n" + HEADER + ROWS[0] + "# lunch\n" + "".join(ROWS[1:]),
     "joined files": HEADER + "".join(ROWS[:5]) + HEADER + "".join(ROWS[5:]),
     "any row order": HEADER + "".join(reversed(ROWS)),
@@ -121,6 +115,29 @@ def test_dates_sort_in_time(read, days):
     assert tensor.data.tolist() == [[3, 4], [1, 2]]
 
 
+def test_a_short_row_may_lack_its_value(read):
+    tensor = read(CLEAN.replace(",-3.0", ""))
+    assert_array_equal(tensor, np.where(VALUES == -3, np.nan, VALUES))
+    assert "line 2 ends early" in tensor.notes[0]
+
+
+def test_points_among_whole_counts(read):
+    text = "a;b;n\nx;p;826\nx;q;37\ny;p;1.588\ny;q;12.347\n"
+    tensor = read(text)
+    assert tensor.data.tolist() == [[826, 37], [1588, 12347]]
+    assert "between thousands" in tensor.notes[0]
+    with pytest.raises(ValueError, match=r"line 4: '1\.588'.*ambiguous"):
+        read(text.replace(";", ","))
+    assert read("a,b,n\nx,p,2\nx,q,3\ny,p,1.588\ny,q,2.347\n").data[1, 0] == 1.588
+
+
+def test_labels_that_differ_in_case(read):
+    joined = read(CLEAN.replace("s2,", "S2,", 1))
+    assert_array_equal(joined, VALUES)
+    assert "'S2' and 's2'" in joined.notes[0]
+    assert read(CLEAN.replace("s10,", "S2,")).labels.coords[0].tolist() == ["Genève", "S2", "s2"]
+
+
 def test_labels_that_look_like_something_else(read):
     tensor = read("ion,code,v\nNa,007,1\nNa,7,2\nK,007,3\nK,7,4\n")
     assert [each.tolist() for each in tensor.labels.coords] == [["K", "Na"], ["007", "7"]]
@@ -135,6 +152,7 @@ def test_labels_that_look_like_something_else(read):
         (CLEAN.replace("-3.0", "-3,5"), "line 2 has 5 fields"),
         (CLEAN.replace("s2,9,0.5", "s2,,0.5"), "line 6: '' in column 'nm'"),
         (CLEAN.replace("s2,9,0.5", "s2,#REF!,0.5"), "line 6: '#REF!'"),
+        (CLEAN.replace("s2,9,0.5,", "s2,9,"), "line 6 has too few fields"),
         (CLEAN + "s3,9", "line 14 has 2 fields"),
         (CLEAN.encode() + b"s\xff,9,0.5,1\n", "line 14 is not valid UTF-8"),
         (EUROPEAN.replace("247,25", "247.25"), "line 3.*decimal mark"),

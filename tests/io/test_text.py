@@ -1,6 +1,9 @@
 """Tensor Toolbox and FROSTT text, and what mutation does to any text format."""
 
+import bz2
 import gzip
+import itertools
+import lzma
 
 import numpy as np
 import pytest
@@ -20,13 +23,15 @@ SAMPLES = [
     "ktensor\n3\n2 2 2\n1\n0.5\nmatrix\n2\n2 1\n2 4\nfacmatrix 2 2 1 1 0\nmatrix 2 2 1 1 0\n",
     "# cells\n1 1 1 1.0\n2\t1 1 2e0 # last\n\n2 2 2 0\n",
     "1 0 1 1\n2 0 1 2\n2 1 2 0",
+    "3\n2 2 2\n1 1 1 1\n2 1 1 2\n",
+    "# extended\n3 2\n2 2 2\n1 1 1 1\n2 1 1 2\n",
 ]
 TABLE = "Title\na;day;nm;value\n" + "".join(
     f"{a};2024-01-{day};{nm};{nm},5\n" for a in "xy" for day in (10, 20) for nm in (1, 2)
 )
 
 
-@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, bz2.compress, lzma.compress])
 @pytest.mark.parametrize("text", SAMPLES)
 def test_samples(path, text, pack):
     path.write_bytes(pack(text.encode()))
@@ -37,6 +42,35 @@ def test_values_across_parsing_blocks(path):
     values = np.random.default_rng(0).random((40, 40, 40))
     path.write_text("tensor 3 40 40 40\n" + "\n".join(map(str, values.ravel("F").tolist())))
     assert_array_equal(load(path), values)
+
+
+@pytest.mark.parametrize(
+    ("text", "way"),
+    [
+        ("matrix\n2 \n2 3 \n1\n4\n2\n5\n3\n6\n", "columns"),
+        ("matrix\n2\n2 3\n1\n2\n3\n4\n5\n6\n", "rows"),
+    ],
+)
+def test_a_matrix_from_matlab_or_pyttb(read, text, way):
+    tensor = read(text)
+    assert tensor.data.tolist() == [[1, 2, 3], [4, 5, 6]]
+    assert f"read by {way}" in tensor.notes[0]
+
+
+@pytest.mark.parametrize("header", ["", "# sample\tem\tex\tsignal\n", "# sample em ex signal\n"])
+def test_wavelengths_are_not_indices(read, header):
+    cells = itertools.product((1, 2), (250, 260, 270), (240, 245))
+    text = "".join(f"{a} {b} {c} {number / 4}\n" for number, (a, b, c) in enumerate(cells))
+    tensor = read(header + (text.replace(" ", "\t") if "\t" in header else text))
+    assert_array_equal(tensor, np.arange(12).reshape(2, 3, 2) / 4)
+    assert tensor.name == ("signal" if header else "column4")
+
+
+def test_modes_make_a_table_of_coordinates(read):
+    text = "# i j k v\n1 1 1 5\n2 2 1 6\n2 1 9 7\n"
+    assert read(text).shape == (2, 2, 9)
+    assert "modes" in read(text).notes[-1]
+    assert read(text, modes=["i", "j", "k"]).shape == (2, 2, 2)
 
 
 def test_an_unsettled_index_base_is_reported(path):
@@ -62,6 +96,8 @@ def test_an_unsettled_index_base_is_reported(path):
         ("1 1 1 1\n1 2 1\n", "line 2 has 3 fields"),
         ("1 1 1 1\n1 1.5 1 1\n", "line 2: an index"),
         ("100000 100000 100000 1\n", "PB.*limit"),
+        ("3 5\n2 2 2\n1 1 1 1\n", "announces 5 entries, and has 1"),
+        ("3\n2 2 2\n1 1 1 1\n3 1 1 1\n", "line 4: an index"),
         ("1 " * 61, "60 modes"),
     ],
 )

@@ -25,14 +25,13 @@ def recognises_parquet(source: Source) -> bool:
 
 def parquet_candidates(source: Source) -> Iterator[Candidate]:
     parquet = require("pyarrow.parquet", extra="parquet", purpose="reading a Parquet file")
-    require("pandas", extra="parquet", purpose="reading a Parquet file")
     with source.path.open("rb") as file:
         layout = parquet.read_metadata(file)
         stored = sum(layout.row_group(at).total_byte_size for at in range(layout.num_row_groups))
         cells = layout.num_rows * layout.num_columns
         check_bytes(stored + _BYTES_PER_PARQUET_CELL * cells, f"a table of {layout.num_rows} rows")
         # As a dictionary, a long label is held once however many rows repeat it.
-        texts = [layout.schema.column(at) for at in range(layout.num_columns)]
-        names = [each.path for each in texts if each.physical_type == "BYTE_ARRAY"]
+        fields = [layout.schema.column(at) for at in range(layout.num_columns)]
+        names = [each.path for each in fields if each.physical_type == "BYTE_ARRAY"]
         frame = parquet.ParquetFile(file, read_dictionary=names).read().to_pandas()
     return tensors.candidates(frame_table(frame, source.notes), source.variable, source.modes)

@@ -26,7 +26,8 @@ TO_PYTHON = {
     ",": str.maketrans("−,", "-.", "." + _SPACES),
 }
 _FULL_WIDTH = str.maketrans("０１２３４５６７８９．，＋－", "0123456789.,+-")
-_USUAL_GAPS = dict.fromkeys(("", "NA", "N/A", "#N/A", "null", "NULL"), "nan")
+USUAL_GAPS = ("", "NA", "N/A", "#N/A", "nan", "NaN", "null", "NULL")
+_AS_NAN = dict.fromkeys(USUAL_GAPS, "nan")
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum:?", re.IGNORECASE)
 
 
@@ -62,7 +63,7 @@ def plain_numbers(cells: Sequence[str], mark: str) -> NDArray[np.float64] | None
         return None
     if mark == ",":
         cells = joined.replace(",", ".").split("\0")
-    for words in (cells, map(_USUAL_GAPS.get, cells, cells)):
+    for words in (cells, map(_AS_NAN.get, cells, cells)):
         try:
             return np.fromiter(map(float, words), float, len(cells))
         except ValueError:

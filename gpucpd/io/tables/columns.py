@@ -1,7 +1,5 @@
 """A table as columns, whichever kind of file it came from."""
 
-import itertools
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,7 +11,6 @@ from numpy.typing import NDArray
 from gpucpd.io.tables.cells import (
     SPELLINGS,
     TO_PYTHON,
-    is_code,
     is_missing,
     is_number,
     plain_numbers,
@@ -23,8 +20,6 @@ from gpucpd.io.tables.cells import (
 Place = Callable[[int], str]
 """Says where a row is in the file, such as "line 7"."""
 
-# With more distinct cells than these, a column of numbers is kept as numbers and not as text.
-_MANY_FRACTIONS, _MANY_WHOLE_NUMBERS = 2_000, 50_000
 _SAMPLE_CELLS = 1000
 
 
@@ -121,7 +116,7 @@ class NumberColumn:
 
     @cached_property
     def has_fractions(self) -> bool:
-        return bool((np.floor(self.distinct.real) < self.distinct.real).any())
+        return bool((np.floor(self.values.real) < self.values.real).any())
 
 
 Column = TextColumn | NumberColumn
@@ -176,70 +171,3 @@ def _dwarfed_by_whole_numbers(column: TextColumn, doubtful: list[str]) -> bool:
     leading = [cell[:-4] for cell in doubtful]
     smallest = min((float(each) for each in leading if each.isdecimal()), default=np.inf)
     return 10 * smallest < max(whole, default=0) < 1000
-
-
-class ColumnBuilder:
-    """Gathers a column block by block, keeping no text for a row."""
-
-    def __init__(self, name: str, place: Place) -> None:
-        self._name = name
-        self._place = place
-        self._rows = 0
-        self._blocks: list[NDArray[Any]] = []
-        self._code_of: dict[str, int] = defaultdict(itertools.count().__next__)
-        self._next_review = _MANY_FRACTIONS
-        self._numbers: NumberColumn | None = None
-
-    @property
-    def held(self) -> tuple[int, int]:
-        """The bytes in arrays, and the number of distinct strings."""
-        return self._rows * (8 if self._numbers else 4), len(self._code_of)
-
-    def add(self, fields: Sequence[str]) -> None:
-        if self._numbers:
-            self._blocks.append(self._parsed(fields, self._numbers))
-        else:
-            codes = map(self._code_of.__getitem__, fields)
-            self._blocks.append(np.fromiter(codes, np.int32, len(fields)))
-        self._rows += len(fields)
-        if len(self._code_of) > self._next_review:
-            self._review()
-
-    def column(self) -> Column:
-        self._blocks = [np.concatenate(self._blocks)]
-        if self._numbers:
-            self._numbers.values = self._blocks.pop()
-            return self._numbers
-        return self._text(self._blocks.pop())
-
-    def _text(self, codes: NDArray[Any]) -> TextColumn:
-        distinct = TextColumn.of(self._name, list(self._code_of), self._place)
-        return distinct.take(codes, self._place)
-
-    def _review(self) -> None:
-        """Turn to keeping numbers, once it is plain that the cells are numbers and seldom recur."""
-        self._next_review = 2 * len(self._code_of)
-        text = self._text(np.concatenate(self._blocks))
-        is_whole = text.levels > _MANY_WHOLE_NUMBERS and not text.has_fractions
-        if text.is_numeric and (
-            text.shown_mark or (is_whole and not any(map(is_code, text.cells)))
-        ):
-            self._numbers = NumberColumn(self._name, np.empty(0), text.shown_mark)
-            self._blocks = [_values_or_fault(text, self._numbers)]
-            self._code_of.clear()
-
-    def _parsed(self, fields: Sequence[str], numbers: NumberColumn) -> NDArray[Any]:
-        values = plain_numbers(fields, numbers.shown_mark or ".")
-        if values is not None:
-            return values
-        text = TextColumn.of(self._name, fields, lambda row: self._place(self._rows + row))
-        return _values_or_fault(text, numbers)
-
-
-def _values_or_fault(text: TextColumn, numbers: NumberColumn) -> NDArray[Any]:
-    numbers.shown_mark = numbers.shown_mark or text.shown_mark
-    try:
-        return text.parsed(numbers.shown_mark or ".").take(text.codes)
-    except ValueError as error:
-        numbers.fault = numbers.fault or str(error)
-        return np.full(len(text.codes), np.nan)

@@ -1,17 +1,19 @@
 """Delimited text as a table, read in blocks of lines.
 
-A block of regular lines is split in one call and never looked at row by row. Any other block, and
-the first and last, go through `csv`, which gives the same cells more slowly.
+In a large file, pandas parses each block of regular lines. Every other block, such as the first,
+the last and one with a comment in it, goes through `csv`, which gives the same cells more slowly.
 """
 
 import bisect
 import sys
 from array import array
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from gpucpd.io.limits import check_bytes
-from gpucpd.io.tables.columns import ColumnBuilder, Table, TextColumn
+from gpucpd.io.tables import bulk
+from gpucpd.io.tables.builder import ColumnBuilder
+from gpucpd.io.tables.columns import Table, TextColumn
 from gpucpd.io.tables.layout import find_layout
 from gpucpd.io.tables.rows import (
     SAMPLE_ROWS,
@@ -22,11 +24,11 @@ from gpucpd.io.tables.rows import (
     without_hint,
 )
 
-_BLOCK_CHARACTERS = 2**16
+# The blocks at either end are short. A text of just one long block is not worth importing pandas.
+_END_CHARACTERS, _BLOCK_CHARACTERS = 2**14, 2**21
 _MAX_COLUMNS = 20_000
 _MAX_LINES_IN_A_CELL = 1000
-# A distinct string is an object, in two dictionaries and two lists. A row takes working arrays.
-_BYTES_PER_STRING, _BYTES_PER_ROW = 250, 32
+_BYTES_PER_ROW = 32  # Of working arrays, beside the columns.
 
 
 def read_table(text: str, notes: list[str], delimiter: str | None = None) -> Table:
@@ -37,43 +39,37 @@ def read_table(text: str, notes: list[str], delimiter: str | None = None) -> Tab
             "it has no rows of data: it is not Tensor Toolbox or FROSTT text, and a table has on "
             "each row its labels and one or more numbers, in three or more columns"
         )
-    blocks = _blocks(text)
     head: list[Row] = []
-    for line, block, is_last in blocks:
+    start, line = 0, 1
+    while start < len(text) and len(head) < SAMPLE_ROWS:
+        block = _block(text, start, _END_CHARACTERS)
         head += split_rows(block, delimiter, line)
-        if len(head) >= SAMPLE_ROWS or is_last:
-            break
+        start, line = start + len(block), line + block.count("\n")
     reader = _Reader(head, delimiter, sys.getsizeof(text))
-    pending = head
-    for line, block, is_last in blocks:
-        if not is_last and (columns := reader.split_at_once(block)):
-            reader.add_rows(pending)
-            reader.add_columns(columns, range(line, line + len(columns[0])))
-            pending = []
-        else:
-            # The last rows are held back, since they may turn out to be footers.
-            reader.add_rows(pending[:-SAMPLE_ROWS])
-            pending = [*pending[-SAMPLE_ROWS:], *split_rows(block, delimiter, line)]
+
+    pending, is_large = head, len(text) > _BLOCK_CHARACTERS
+    while is_large and (left := len(text) - start) > 4 * _END_CHARACTERS:
+        reader.add_rows(pending)
+        block = _block(text, start, min(_BLOCK_CHARACTERS, left - 2 * _END_CHARACTERS))
+        lines = range(line, line + block.count("\n"))
+        is_regular = start + len(block) < len(text) and reader.add_if_regular(block, lines)
+        pending = [] if is_regular else list(split_rows(block, delimiter, line))
+        start, line = start + len(block), lines.stop
+    pending = [*pending, *split_rows(text[start:], delimiter, line)]
     reader.add_last_rows(pending, is_terminated=text.endswith("\n"))
     return reader.table(notes)
 
 
-def _blocks(text: str) -> Iterator[tuple[int, str, bool]]:
-    """Runs of whole rows, each with its first line's number and whether it is the last."""
-    start, line = 0, 1
-    while start < len(text):
-        end = text.find("\n", start + _BLOCK_CHARACTERS) + 1 or len(text)
-        quotes = text.count('"', start, end) if text.find('"', start, end) >= 0 else 0
-        for _ in range(_MAX_LINES_IN_A_CELL):
-            if quotes % 2 == 0:
-                break
-            before, end = end, text.find("\n", end) + 1 or len(text)
-            quotes += text.count('"', before, end)
-        if len(text) - end < _BLOCK_CHARACTERS // 4:
-            end = len(text)
-        block = text[start:end]
-        yield line, block, end == len(text)
-        start, line = end, line + block.count("\n")
+def _block(text: str, start: int, size: int) -> str:
+    """At least `size` characters, up to the end of a row, which is not inside quotation marks."""
+    end = text.find("\n", start + size) + 1 or len(text)
+    quotes = text.count('"', start, end) if text.find('"', start, end) >= 0 else 0
+    for _ in range(_MAX_LINES_IN_A_CELL):
+        if quotes % 2 == 0:
+            break
+        before, end = end, text.find("\n", end) + 1 or len(text)
+        quotes += text.count('"', before, end)
+    return text[start:end]
 
 
 class _Lines:
@@ -112,7 +108,6 @@ class _Reader:
         self._builders = [ColumnBuilder(name, self._lines.place) for name in names]
         self._skipped: list[int] = []
         self._short: list[int] = []
-        self._next_check = 0
 
     def _names(self, body: list[Row]) -> list[str]:
         """A heading for each column, empty where it has none."""
@@ -130,39 +125,22 @@ class _Reader:
             header = ["", *header]  # R writes no heading above its row names.
         return [name.lstrip("# ") for name in header] + [""] * (width - len(header))
 
-    def split_at_once(self, block: str) -> list[list[str]] | None:
-        """The columns of a block, if each of its lines is a plain row of data."""
-        delimiter, width = self._delimiter, self._width
-        if "#" in block and (block.startswith("#") or "\n#" in block):
-            return None
-        if '"' in block:
-            parts = block.split('"')
-            quoted = "".join(parts[1::2])
-            openings = block.count(f'{delimiter}"') + block.count('\n"') + block.startswith('"')
-            if delimiter in quoted or "\n" in quoted or 2 * openings != len(parts) - 1:
-                return None
-            block = "".join(parts)
-        if delimiter == " " and ("  " in block or "\n " in block or " \n" in block):
-            return None
-        # As a field of its own, the line feed shows whether every line has the same width.
-        spread = block.replace("\n", f"{delimiter}\n{delimiter}")
-        rows, fields = (len(spread) - len(block)) // 2, spread.split(delimiter)
-        if len(fields) != rows * (width + 1) + 1 or fields[width :: width + 1] != ["\n"] * rows:
-            return None
-        columns = [fields[at : -1 : width + 1] for at in range(width)]
-        header = self._layout.header
-        not_data = {"", *(header.cells if header else ())}
-        return columns if not_data.isdisjoint(map(str.strip, set(columns[self._lead]))) else None
+    def add_if_regular(self, block: str, lines: range) -> bool:
+        for builder in self._builders:
+            builder.review()
+        headings = self._layout.header.cells if self._layout.header else []
+        is_regular = bulk.add_if_regular(
+            block, len(lines), self._delimiter, self._builders, self._lead, headings
+        )
+        if is_regular:
+            self._lines.add(lines)
+        self._check_memory()
+        return is_regular
 
-    def add_columns(self, columns: Sequence[Sequence[str]], lines: Sequence[int]) -> None:
-        self._lines.add(lines)
-        for builder, fields in zip(self._builders, columns, strict=True):
-            builder.add(fields)
-        arrays, strings = map(sum, zip(*(each.held for each in self._builders), strict=True))
-        used = arrays + _BYTES_PER_STRING * strings + _BYTES_PER_ROW * self._lines.rows
-        if used > self._next_check:
-            check_bytes(self._text_bytes + used, f"the table's first {self._lines.rows} rows")
-            self._next_check = used + used // 32
+    def _check_memory(self) -> None:
+        rows = self._lines.rows
+        columns = sum(builder.nbytes for builder in self._builders)
+        check_bytes(self._text_bytes + columns + _BYTES_PER_ROW * rows, f"its first {rows} rows")
 
     def add_rows(self, rows: list[Row]) -> None:
         body: list[Row] = []
@@ -177,11 +155,12 @@ class _Reader:
                 self._short.append(self._lines.rows + len(body))
             body.append(row)
         if body:
-            if len(body) * self._width > _BLOCK_CHARACTERS:
-                check_bytes(16 * len(body) * self._width, "padding the table's short rows")
+            check_bytes(16 * len(body) * self._width, "padding the table's short rows")
             padded = ((row.cells + [""] * self._width)[: self._width] for row in body)
-            lines = array("q", (row.line for row in body))
-            self.add_columns(list(zip(*padded, strict=True)), lines)
+            self._lines.add(array("q", (row.line for row in body)))
+            for builder, fields in zip(self._builders, zip(*padded, strict=True), strict=True):
+                builder.add(fields)
+            self._check_memory()
 
     def add_last_rows(self, rows: list[Row], *, is_terminated: bool) -> None:
         data = [row for row in rows if not self._layout.is_aside(row)]
@@ -202,7 +181,7 @@ class _Reader:
             skipped = listed_lines(self._skipped)
             notes.append(f"skipped {skipped}: a title, units, a comment, a total or a footer")
         columns = []
-        for column in (builder.column() for builder in self._builders):
+        for column in (builder.finish() for builder in self._builders):
             if not isinstance(column, TextColumn) or column.cells != [""]:
                 columns.append(column)
             elif column.name:

@@ -1,7 +1,7 @@
 """What sets of columns say about a table's rows: which tell them apart, and how densely."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,15 +24,19 @@ def without(columns: Sequence[Column], unwanted: Sequence[Column]) -> list[Colum
 
 def rows_per_cell(columns: Sequence[Column]) -> NDArray[Any]:
     """For each combination of labels that occurs, the number of its rows."""
-    cells, _ = _cells(columns)
-    return np.unique(cells, return_counts=True)[1]
+    cells, size = _cells(columns)
+    if size > 2 * len(cells):
+        return np.unique(cells, return_counts=True)[1]
+    counts = np.bincount(cells)
+    return counts.compress(counts)
 
 
 def combinations_in(columns: Sequence[Column]) -> int:
     """How many combinations of labels occur."""
     cells, size = _cells(columns)
-    if size > 8 * len(cells):
-        return len(np.unique(cells))
+    if size > 16 * len(cells):
+        cells.sort()
+        return 1 + int(np.count_nonzero(cells[1:] != cells[:-1]))
     occurs = np.zeros(size, bool)
     occurs[cells] = True
     return int(np.count_nonzero(occurs))
@@ -60,7 +64,7 @@ def make_needless(columns: Sequence[Column], other: Column, rows: int) -> bool:
     return is_beyond_chance and is_key(columns, rows)
 
 
-def dense_keys(columns: Sequence[Column], rows: int) -> Iterator[list[Column]]:
+def dense_keys(columns: Iterable[Column], rows: int) -> Iterator[list[Column]]:
     """The keys whose rows fill at least half their grid, those that end furthest left first."""
     subsets: list[tuple[list[Column], int]] = [([], 1)]
     for column in columns:

@@ -6,7 +6,7 @@ reading is clearly right; otherwise the error lists the columns and the options 
 
 import re
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -133,25 +133,24 @@ def _row_numbers(table: Table) -> list[Column]:
 
 def _dense_modes(table: Table, free: list[Column], needs_value: bool, least: int) -> list[Column]:
     """A key that fills its grid, as the factors of an experiment do, or nothing."""
-    pool = [column for column in free if column.levels > 1]
-    if least > 1:
-        pool = [column for column in pool if column.levels <= _RECURRING * table.rows]
-    likeliest = sorted(pool, key=lambda column: column.is_numeric)[:_MOST_SEARCHED]
-    numbers = {column for column in free if column.is_numeric}
+    most = _RECURRING * table.rows if least > 1 else table.rows
+    # Counting a column's labels takes a sort, so the search asks only for those that it reaches.
+    pool: Iterable[Column] = (column for column in free if 1 < column.levels <= most)
+    if len(free) > _MOST_SEARCHED:
+        likeliest = sorted(pool, key=lambda column: column.is_numeric)[:_MOST_SEARCHED]
+        pool = [column for column in free if column in likeliest]
+    numbers = [column for column in free if column.is_numeric]
     found = (
-        key
-        for key in keys.dense_keys([each for each in pool if each in likeliest], table.rows)
-        if not needs_value or numbers - set(key)
+        key for key in keys.dense_keys(pool, table.rows) if not needs_value or without(numbers, key)
     )
     key = next(found, [])
     # Rankings fill a grid as well as the items ranked, and values come first as well as last.
-    if needs_value and key and key[0] is free[0] and key[0].is_numeric:
-        left_over = numbers - set(key)
-        for rival in found if len(left_over) == 1 else ():
-            is_alias = keys.combinations_in([key[0], *left_over]) == key[0].levels
-            if key[0] not in rival and left_over <= set(rival) and not is_alias:
-                doubt = f"either {key[0].name} or {next(iter(left_over)).name} may hold the values"
-                raise _unclear(table, Roles(key, [*left_over]), doubt)
+    left_over = without(numbers, key)
+    if needs_value and len(left_over) == 1 and numbers[0] is free[0] and free[0] in key:
+        first, last = free[0], left_over[0]
+        rivals = (rival for rival in found if last in rival and first not in rival)
+        if not last.has_fractions and any(rivals) and not keys.determine([first], last):
+            raise _either(table, first, Roles(key, left_over))
     return key
 
 
@@ -164,6 +163,7 @@ def _sparse_modes(table: Table, free: list[Column], needs_value: bool) -> list[C
     ]
     if needs_value and not values:
         values = numbers[-1:]
+        _check_unrivalled(table, without(free, values), values[0])
     modes = [column for column in without(free, values) if column.levels > 1]
     if len(modes) > _MOST_SEARCHED:
         raise _unclear(table, Roles(modes, values), "no few of its columns tell its rows apart")
@@ -175,6 +175,14 @@ def _sparse_modes(table: Table, free: list[Column], needs_value: bool) -> list[C
         ):
             modes = others
     return modes
+
+
+def _check_unrivalled(table: Table, modes: list[Column], last: Column) -> None:
+    """The last numbers are the values by custom alone, which a fuller grid without them belies."""
+    for rival in (mode for mode in modes if mode.is_numeric and mode.levels >= 2 * last.levels):
+        swapped = [*without(modes, [rival]), last]
+        if last.levels > 1 and keys.is_key(swapped, table.rows):
+            raise _either(table, rival, Roles(modes, [last]))
 
 
 def _measurements(modes: list[Column], numbers: list[Column]) -> list[Column]:
@@ -240,6 +248,10 @@ def _check_plausible(table: Table, roles: Roles) -> None:
         for mode in modes:
             if keys.determine([mode], value):
                 raise _unclear(table, roles, f"{value.name} only depends on {mode.name}")
+
+
+def _either(table: Table, rival: Column, roles: Roles) -> ValueError:
+    return _unclear(table, roles, f"{rival.name} or {roles.values[0].name} may hold the values")
 
 
 def _unclear(table: Table, roles: Roles, doubt: str) -> ValueError:
