@@ -4,12 +4,22 @@ import json
 import subprocess
 import sys
 import tempfile
+import zipfile
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 import gpucpd
+
+# How a file of each extra's format begins.
+OPENINGS = {
+    "parquet": b"PAR1\x15",
+    "r": b"RDX3\n",
+    "nifti": bytes(344) + b"n+1",
+    "tiff": b"II*\0",
+    "safetensors": b"\x40" + bytes(7) + b"{",
+}
 
 
 def command(*arguments: object) -> subprocess.CompletedProcess[str]:
@@ -37,6 +47,14 @@ def main(folder: Path) -> None:
     assert gpucpd.load_result(folder / "out" / "model.npz").rank == 2
     assert command("doctor").returncode == 0
 
+    rows = (f"s{row // 500},{row % 500},{row / 7}\n" for row in range(100_000))
+    (folder / "large.csv").write_text("sample,nm,signal\n" + "".join(rows))
+    assert np.array_equal(gpucpd.load(folder / "large.csv").data.ravel(), np.arange(100_000) / 7)
+
+    with zipfile.ZipFile(folder / "data.xlsx", "w") as workbook:
+        workbook.writestr("xl/workbook.xml", "")
+    for extra, start in OPENINGS.items():
+        (folder / f"data.{extra}").write_bytes(start + bytes(100))
     (folder / "data.h5").write_bytes(b"\x89HDF\r\n\x1a\n" + bytes(100))
     (folder / "data.nc").write_bytes(b"CDF\x05" + bytes(100))
     (folder / "data.zarr").mkdir()
@@ -51,6 +69,8 @@ def main(folder: Path) -> None:
         "dask": command("fit", data, "--rank", 2, "--scheduler", "tcp://127.0.0.1:1").stderr,
         "demo": command("demo").stderr,
     }
+    for extra in ("xlsx", *OPENINGS):
+        messages[extra] = command("info", folder / f"data.{extra}").stderr
     for extra, message in messages.items():
         assert f'pip install ".[{extra}]"' in message, (extra, message)
         assert "Traceback" not in message, message

@@ -60,7 +60,7 @@ def test_every_digit_and_label_is_kept(read, regular, name):
 @pytest.mark.parametrize("gap", [",", ",NA", ",n.a.", ""])
 def test_gaps(read, gap):
     tensor = read(with_line(f"{ROWS[2000].rpartition(',')[0]}{gap}\n", instead=True))
-    assert_array_equal(tensor, np.where(VALUES == VALUES.flat[2000], np.nan, VALUES))
+    assert_array_equal(tensor, np.where(VALUES.flat[2000] == VALUES, np.nan, VALUES))
 
 
 @pytest.mark.parametrize(
@@ -79,6 +79,7 @@ def test_errors_keep_their_line(read, line, cause):
 
 
 def test_the_guard_counts_distinct_labels(read, monkeypatch):
+    monkeypatch.setattr("gpucpd.io.tables.rows._SAMPLE_CHARACTERS", 1000)
     monkeypatch.setenv("GPUCPD_DENSE_LIMIT", str(6 * len(CLEAN)))
     assert_array_equal(read(CLEAN), VALUES)
     with pytest.raises(ValueError, match=r"its first \d+ rows would take.*limit"):

@@ -170,17 +170,15 @@ def test_a_compression_bomb_is_refused_by_its_tags(path):
 
 def test_a_tucker_model_is_expanded(saved, cube):
     factors = [np.arange(6.0 * size).reshape(6, size) for size in cube.shape]
-    cells = np.fromiter(factors, object)
     core = {"data": cube, "size": np.array([cube.shape], float)}
-    tensor = load(saved(T={"core": core, "u": cells.reshape(-1, 1)}))
-    np.testing.assert_allclose(tensor, np.einsum("abc,ia,jb,kc->ijk", cube, *factors), rtol=1e-10)
+    tensor = load(saved(T={"core": core, "u": cells(*factors)}))
+    assert_allclose(tensor, np.einsum("abc,ia,jb,kc->ijk", cube, *factors), rtol=1e-10)
 
 
 @pytest.mark.parametrize("wrap", [lambda array: array, lambda array: {"x": array, "after": 1.0}])
 def test_complex_doubles_stored_as_integers_keep_every_digit(path, wrap):
     singles = np.full((2, 2, 2), 1 + 0.5j, np.complex64)
-    with path.open("wb") as file:
-        scipy.io.savemat(file, {"X": wrap(singles)})
+    save_v5(path, {"X": wrap(singles)})
     # The class becomes double, and the real part whole numbers, as MATLAB saves them.
     raw = path.read_bytes().replace(
         struct.pack("<3I", 6, 8, 0x807), struct.pack("<3I", 6, 8, 0x806)

@@ -19,6 +19,7 @@ CASES = {
     "packed": ("i2", {"scale_factor": 0.1, "add_offset": 5.0}, 0),
     "markers": ("i4", {"missing_value": np.array([1, 2], "i4")}, 2),
     "range": ("f4", {"valid_range": np.array([2, 20], "f4")}, 5),
+    "unsigned": ("i2", {"_Unsigned": "true", "valid_range": np.array([2, 30], "i2")}, 2),
     "packed bound": ("i2", {"valid_max": np.int16(20), "scale_factor": np.float32(0.5)}, 3),
 }
 

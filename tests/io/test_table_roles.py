@@ -145,7 +145,7 @@ def test_the_index_and_the_types_of_a_frame():
     frame = long(signal=SIGNAL).astype({"sample": "category", "em": "Int64", "signal": "Float64"})
     frame["ex"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(frame["ex"] - 240, unit="D")
     frame.loc[0, "signal"] = pd.NA
-    expected = np.where(SIGNAL == SIGNAL.flat[0], np.nan, SIGNAL)
+    expected = np.where(SIGNAL.flat[0] == SIGNAL, np.nan, SIGNAL)
     indexed = frame.set_index(MODES)
     for each in (frame, indexed, indexed["signal"], indexed.unstack("em")):
         tensor = load(each)

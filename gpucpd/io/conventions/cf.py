@@ -86,19 +86,23 @@ def decoded_dtype(stored: np.dtype[Any], attributes: Mapping[str, Any]) -> np.dt
     return np.result_type(stored, *packing) if stored.kind in "fc" else stored
 
 
+def is_unsigned(stored: np.dtype[Any], attributes: Mapping[str, Any]) -> bool:
+    return stored.kind == "i" and as_text(attributes.get("_Unsigned")).lower() == "true"
+
+
 def out_of_range(raw: NDArray[Any], attributes: Mapping[str, Any]) -> NDArray[np.bool_]:
     """The valid range bounds the stored values. As in netCDF4, it must suit their type."""
     bounds = numbers(attributes, "valid_range")
     lows, highs = (numbers(attributes, key) for key in ("valid_min", "valid_max"))
+    if len(bounds) == 2:
+        lows, highs = bounds[:1], bounds[1:]
+    meant = f"u{raw.itemsize}" if is_unsigned(raw.dtype, attributes) else raw.dtype
     outside = np.zeros(raw.shape, bool)
-    for limits, beyond in zip(
-        (bounds[:1], bounds[1:]) if len(bounds) == 2 else (lows, highs),
-        (np.less, np.greater),
-        strict=True,
-    ):
+    for limits, beyond in ((lows, np.less), (highs, np.greater)):
         with np.errstate(all="ignore"):
-            if limits.size and limits.astype(raw.dtype)[0] == limits[0]:
-                outside |= beyond(raw, limits[0])
+            limit = limits[:1].astype(raw.dtype)
+        if limit.size and limit[0] == limits[0]:
+            outside |= beyond(raw.view(meant), limit.view(meant)[0])
     return outside
 
 
@@ -111,8 +115,7 @@ def decoded_by_xarray(stored: DiskArray, attributes: Mapping[str, Any], extra: s
                 with np.errstate(over="ignore"):  # A double marker must match single precision.
                     values = values.astype(stored.dtype)
             encoding[key] = values if key == "missing_value" else values[0]
-    is_unsigned = as_text(attributes.get("_Unsigned")).lower() == "true"
-    if is_unsigned and stored.dtype.kind == "i":
+    if is_unsigned(stored.dtype, attributes):
         encoding["_Unsigned"] = "true"
     has_range = stored.dtype.kind != "c" and any(numbers(attributes, key).size for key in RANGES)
     if stored.dtype.kind not in "iufc" or not (encoding or has_range):

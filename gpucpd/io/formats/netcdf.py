@@ -1,4 +1,4 @@
-"""NetCDF, decoded by netCDF4. Without that package, SciPy reads the plainer NetCDF-3 files."""
+"""NetCDF, decoded by netCDF4. Without that package, SciPy reads NetCDF-3."""
 
 import posixpath
 import threading
@@ -116,7 +116,7 @@ def _scipy_variables(source: Source) -> dict[str, cf.Variable]:
     # Once we close the file, SciPy leaves the mapping to live as long as any array uses it.
     with source.path.open("rb") as file:
         try:
-            netcdf = netcdf_file(file, mmap=True, maskandscale=True)
+            netcdf = netcdf_file(file, mmap=True)
         except (ValueError, TypeError) as error:
             raise ValueError(f"it is damaged or truncated ({error})") from error
 
@@ -127,27 +127,33 @@ def _scipy_variables(source: Source) -> dict[str, cf.Variable]:
     for name, each in netcdf.variables.items():
         stored, attributes = native(each.data.dtype), _attributes(each)
         dtype = cf.decoded_dtype(stored, attributes)
-        array = DiskArray(source.path, each.shape, dtype, partial(_scipy_block, each, dtype))
+        array = DiskArray(
+            source.path, each.shape, dtype, partial(_scipy_block, each.data, attributes)
+        )
         dims = tuple(map(utf8, each.dimensions))
         variables[utf8(name)] = cf.Variable(array, dims, attributes, stored)
     return variables
 
 
-def _scipy_block(variable: Any, dtype: np.dtype[Any], block: Block) -> NDArray[Any]:
-    """SciPy applies the packing and one marker, and knows nothing of the other conventions."""
-    raw, attributes = variable.data[block], _attributes(variable)
-    if dtype.kind not in NUMERIC_KINDS:
-        return np.array(raw)
-    values = np.ma.filled(variable[block].astype(dtype), np.nan)
-    markers = [*cf.numbers(attributes, "missing_value")]
-    if "_FillValue" not in attributes:
-        markers.append(_DEFAULT_FILLS[variable.typecode()])
+def _scipy_block(mapped: NDArray[Any], attributes: dict[str, Any], block: Block) -> NDArray[Any]:
+    """What netCDF4 would give. SciPy's own decoding knows only the packing and a single marker."""
+    raw = mapped[block].astype(native(mapped.dtype))
+    if raw.dtype.kind not in NUMERIC_KINDS:
+        return raw
+    is_unsigned = cf.is_unsigned(raw.dtype, attributes)
+    fill = attributes.get("_FillValue", [] if is_unsigned else _DEFAULT_FILLS[raw.dtype.char])
+    markers = np.array([*np.ravel(fill), *cf.numbers(attributes, "missing_value")])
     with np.errstate(over="ignore"):
-        is_missing = np.isin(raw, np.array(markers, raw.dtype if raw.dtype.kind == "f" else None))
-    values[is_missing | cf.out_of_range(raw, attributes)] = np.nan
-    if "_Unsigned" in attributes and (raw < 0).any():
-        _library("reading unsigned NetCDF values")
-    return np.asarray(values)
+        is_missing = np.isin(raw, markers.astype(raw.dtype) if raw.dtype.kind == "f" else markers)
+    is_missing |= cf.out_of_range(raw, attributes)
+    if is_unsigned:
+        raw = raw.view(f"u{raw.itemsize}")
+    values = raw
+    for key, apply in zip(cf.PACKING, (np.multiply, np.add), strict=True):
+        for factor in cf.numbers(attributes, key)[:1]:
+            with np.errstate(over="ignore"):  # A fill value may overflow.
+                values = apply(values, factor)
+    return np.where(is_missing, np.nan, values.astype(cf.decoded_dtype(raw.dtype, attributes)))
 
 
 def _attributes(variable: Any) -> dict[str, Any]:

@@ -144,7 +144,8 @@ def _header(above: list[Row], body: list[Row], width: int, notes: list[str]) -> 
             return row
     if is_axis and not is_number(first.cells[0]):
         return first
-    if is_axis and is_monotonic([row.cells[0] for row in body[1:]]):
+    is_telling = min(len(body), width) > 3 or first.cells[0] == "0"
+    if is_axis and is_telling and is_monotonic([row.cells[0] for row in body[1:]]):
         notes.append(f"line {first.line} and the first column were taken for labels")
         return first
     raise ValueError(_NO_MATRIX)

@@ -188,9 +188,8 @@ def _check_unrivalled(table: Table, modes: list[Column], last: Column) -> None:
 def _measurements(modes: list[Column], numbers: list[Column]) -> list[Column]:
     if len(numbers) == 1:
         return numbers
-    series = [column for column in numbers if _stem(column)]
-    if not _form_a_series(series):
-        series = []
+    numbered = [column for column in numbers if _stem(column)]
+    series = set(numbered if _form_a_series(numbered) else ())
     return [each for each in numbers if each in series or _is_measured(each, modes)] or numbers
 
 

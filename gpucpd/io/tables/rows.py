@@ -8,12 +8,14 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from gpucpd.io.limits import check_bytes
 from gpucpd.io.tables.cells import is_missing, is_number, trimmed
 
 # In order of preference: a file with semicolons has decimal commas on every line too.
 _DELIMITERS = "\t;|, "
 SAMPLE_ROWS = 200
 _SAMPLE_CHARACTERS = 100_000
+_BYTES_PER_FIELD = 100
 _EXCEL_HINT = re.compile(r'"?sep=.?"?[,;\t]*(?=\n)', re.IGNORECASE)
 
 
@@ -47,6 +49,7 @@ def find_delimiter(text: str) -> str | None:
 
 def split_rows(text: str, delimiter: str, first_line: int = 1) -> Iterator[Row]:
     """The rows that hold anything, each with the line on which it starts."""
+    check_bytes(_BYTES_PER_FIELD * (text.count(delimiter) + text.count("\n")), "parsing its rows")
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     line = first_line
     try:
