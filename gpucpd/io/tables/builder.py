@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpucpd.io.tables.cells import is_code, plain_numbers
-from gpucpd.io.tables.columns import Column, NumberColumn, Place, TextColumn
+from gpucpd.io.tables.columns import Column, NumberColumn, Place, TextColumn, index_dtype
 
 # With more distinct cells than these, a column of numbers is kept as numbers and not as text.
 _MANY_FRACTIONS, _MANY_WHOLE_NUMBERS = 200, 20_000
@@ -75,7 +75,8 @@ class ColumnBuilder:
         self._rows += len(block)
 
     def _codes(self, fields: Sequence[str]) -> NDArray[Any]:
-        return np.fromiter(map(self._code_of.__getitem__, fields), np.int32, len(fields))
+        codes = np.fromiter(map(self._code_of.__getitem__, fields), np.int32, len(fields))
+        return codes.astype(index_dtype(len(self._code_of)))
 
     def _text(self) -> TextColumn:
         distinct = TextColumn.of(self._name, list(self._code_of), self._place)

@@ -29,6 +29,8 @@ def add_if_regular(
     if frame is None or frame.shape != (1 + lines, len(builders)):
         return False
     columns = [cells.array[1:] for _, cells in frame.items()]
+    if any(cells.dtype == "category" and cells.isna().any() for cells in columns):
+        return False
     # pandas pads a short row, whose last cell is then a gap.
     if _has_any(columns[-1], ()) and block.count(delimiter) != lines * (len(builders) - 1):
         return False
@@ -38,8 +40,9 @@ def add_if_regular(
         if builder.numbers:
             builder.add_values(cells.to_numpy())
         else:
-            cells = cells.remove_categories(_WORD)
-            builder.add_coded(cells.categories.tolist(), cells.codes)
+            texts = cells.categories.tolist()
+            texts[texts.index(_WORD)] = texts[cells.codes[0]]  # So that it becomes no label.
+            builder.add_coded(texts, cells.codes)
     return True
 
 
@@ -62,7 +65,7 @@ def _parsed(block: str, delimiter: str, builders: Sequence[ColumnBuilder]) -> An
             decimal=marks.pop(),
             keep_default_na=False,
             na_values=dict.fromkeys(numeric, USUAL_GAPS),
-            skipinitialspace=True,
+            skipinitialspace=" " in block,
             skip_blank_lines=False,
             low_memory=False,
             **({} if is_exact else {"float_precision": "round_trip"}),

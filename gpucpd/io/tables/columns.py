@@ -23,6 +23,11 @@ Place = Callable[[int], str]
 _SAMPLE_CELLS = 1000
 
 
+def index_dtype(count: int) -> np.dtype[Any]:
+    """The narrowest type that indexes so many things. Large tables are bound by memory traffic."""
+    return np.min_scalar_type(-count - 1)
+
+
 class TextColumn:
     """A column as its distinct `cells`, and for each row the `codes` that index them."""
 
@@ -36,7 +41,7 @@ class TextColumn:
     def of(cls, name: str, fields: Sequence[str], place: Place) -> "TextColumn":
         code_of: dict[str, int] = {}
         codes = [code_of.setdefault(trimmed(each), len(code_of)) for each in fields]
-        return cls(name, list(code_of), np.array(codes, np.int32), place)
+        return cls(name, list(code_of), np.array(codes, index_dtype(len(code_of))), place)
 
     def take(self, rows: NDArray[Any], place: Place) -> "TextColumn":
         """The column whose rows repeat these of ours, which must include each cell."""
@@ -108,7 +113,7 @@ class NumberColumn:
 
     @cached_property
     def codes(self) -> NDArray[Any]:
-        return np.searchsorted(self.distinct, self.values).astype(np.int32)
+        return np.searchsorted(self.distinct, self.values).astype(index_dtype(self.levels))
 
     @cached_property
     def levels(self) -> int:

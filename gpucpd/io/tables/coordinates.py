@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from gpucpd.io.limits import check_dense
 from gpucpd.io.tables.cells import is_code, is_missing, is_number
-from gpucpd.io.tables.columns import Column, Table, TextColumn
+from gpucpd.io.tables.columns import Column, Table, TextColumn, index_dtype
 
 _SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|NAME\?|NULL!|NUM!|REF!|VALUE!|##+)")
 _CLOCKS = ("", " %H:%M", " %H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
@@ -40,7 +40,7 @@ def axis_of(column: Column, table: Table) -> Axis:
         if not cell or _SPREADSHEET_ERROR.fullmatch(cell):
             raise ValueError(f"{column.where(cell)} is not a label, and every row needs one there")
     labels, index = _sorted_labels(column, table)
-    return Axis(labels, index.astype(np.int32)[column.codes])
+    return Axis(labels, index.astype(index_dtype(len(labels)))[column.codes])
 
 
 def natural_order(text: str) -> tuple[list[Any], str]:

@@ -24,8 +24,9 @@ from gpucpd.io.tables.rows import (
     without_hint,
 )
 
-# The blocks at either end are short. A text of just one long block is not worth importing pandas.
-_END_CHARACTERS, _BLOCK_CHARACTERS = 2**14, 2**21
+# The blocks at either end, where titles and footers are, are short.
+_END_CHARACTERS, _BLOCK_CHARACTERS = 2**14, 2**22
+_LARGE_CHARACTERS = 2**20  # Below this, importing pandas takes longer than it saves.
 _MAX_COLUMNS = 20_000
 _MAX_LINES_IN_A_CELL = 1000
 _BYTES_PER_ROW = 32  # Of working arrays, beside the columns.
@@ -47,7 +48,7 @@ def read_table(text: str, notes: list[str], delimiter: str | None = None) -> Tab
         start, line = start + len(block), line + block.count("\n")
     reader = _Reader(head, delimiter, sys.getsizeof(text))
 
-    pending, is_large = head, len(text) > _BLOCK_CHARACTERS
+    pending, is_large = head, len(text) > _LARGE_CHARACTERS
     while is_large and (left := len(text) - start) > 4 * _END_CHARACTERS:
         reader.add_rows(pending)
         block = _block(text, start, min(_BLOCK_CHARACTERS, left - 2 * _END_CHARACTERS))
