@@ -3,6 +3,8 @@
 import codecs
 from pathlib import Path
 
+import numpy as np
+
 from gpucpd.io.compression import read_inflated
 
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
@@ -13,7 +15,6 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_ALL_BUT_CONTROLS = bytes([*range(0x09, 0x0E), *range(0x20, 0x100)])
 _BLOCK_CHARACTERS = 2**18
 
 
@@ -25,15 +26,22 @@ def read_text(path: Path, notes: list[str]) -> str:
         text = text.replace("\r\r\n", "\n")
         text = text.replace("\r\n", "\n")
         text = text.replace("\r", "\n")
+    _check_printable(text)
+    return text
+
+
+def _check_printable(text: str) -> None:
     for start in range(0, len(text), _BLOCK_CHARACTERS):
         block = text[start : start + _BLOCK_CHARACTERS].encode(errors="replace")
-        if controls := block.translate(None, _ALL_BUT_CONTROLS).decode():
-            line = text.count("\n", 0, text.index(controls[0])) + 1
+        codes = np.frombuffer(block, np.uint8)
+        is_control = (codes < ord("\t")) | ((codes > ord("\r")) & (codes < ord(" ")))
+        if is_control.any():
+            control = chr(codes[is_control.argmax()])
+            line = text.count("\n", 0, text.index(control)) + 1
             raise ValueError(
-                f"it is neither text (line {line} holds the control character {controls[0]!r}) "
+                f"it is neither text (line {line} holds the control character {control!r}) "
                 "nor in a binary format that gpucpd knows"
             )
-    return text
 
 
 def _decode(raw: bytes | bytearray, notes: list[str]) -> str:

@@ -75,6 +75,20 @@ def test_several_measurements_ask_and_never_become_modes(read):
     assert_array_equal(read(frame, variable="present"), COUNTS > 2)
 
 
+def test_a_column_called_value_is_one_measurement_among_others(read):
+    assert_array_equal(read(long(value=SIGNAL, present=(COUNTS > 2) * 1)), SIGNAL)
+    with pytest.raises(ValueError, match=r"several tensors: value .*capital"):
+        read(long(value=SIGNAL, capital=NOISE))
+
+
+def test_the_answers_to_a_survey_are_no_modes(read):
+    answers = pd.DataFrame(
+        np.random.default_rng(0).integers(5, size=(300, 7)), columns=[*"abcdefg"]
+    )
+    with pytest.raises(ValueError, match=r"not evident.*--modes"):
+        read(answers.assign(age=np.arange(300) / 7), variable="age")
+
+
 def test_repeats_are_not_told_apart_by_a_measurement(read):
     frame = long(depth=RNG.permutation(60).reshape(SHAPE) // 2 * 7, signal=SIGNAL)
     with pytest.raises(ValueError, match=r"not evident.*depth \(30 distinct\).*--modes"):

@@ -98,6 +98,7 @@ def test_an_unsettled_index_base_is_reported(path):
         ("100000 100000 100000 1\n", "PB.*limit"),
         ("3 5\n2 2 2\n1 1 1 1\n", "announces 5 entries, and has 1"),
         ("3\n2 2 2\n1 1 1 1\n3 1 1 1\n", "line 4: an index"),
+        ("a,b,v\né,\x1b,1\n", "line 2 holds the control character"),
         ("1 " * 61, "60 modes"),
     ],
 )

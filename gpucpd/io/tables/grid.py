@@ -25,7 +25,7 @@ from gpucpd.io.tables.rows import (
 )
 
 # The blocks at either end, where titles and footers are, are short.
-_END_CHARACTERS, _BLOCK_CHARACTERS = 2**14, 2**22
+_END_CHARACTERS, _BLOCK_CHARACTERS = 2**14, 2**21
 _LARGE_CHARACTERS = 2**20  # Below this, importing pandas takes longer than it saves.
 _MAX_COLUMNS = 20_000
 _MAX_LINES_IN_A_CELL = 1000

@@ -25,6 +25,7 @@ _BOOKKEEPING = re.compile(
 _NUMBERED_NAME = re.compile(r"(\D*)\d[\d.,/-]*(\D*)")
 _MOST_SEARCHED = 12  # Columns among whose subsets a key is sought.
 _MOST_LISTED = 20
+_MOST_NUMERIC_MODES = 5  # In a sparse table. With more, it is a survey rather than a tensor.
 _RECURRING = 0.6  # Distinct labels for each row, at most, where the rows fill a grid.
 # Shares of a tensor's cells below which its modes are in doubt.
 _SPARSE, _NEARLY_EMPTY, _ALL_BUT_EMPTY = 1 / 3, 0.05, 0.01
@@ -99,6 +100,9 @@ def _guessed(table: Table, chosen: list[Column]) -> Roles:
 
     numbers = [column for column in without(columns, modes) if column.is_numeric]
     values = named or headed or _measurements(modes, numbers)
+    if named and not chosen:  # Beside other measurements, a value may be a price.
+        rivals = without(_measurements(modes, numbers), named)
+        values = [*named, *(each for each in rivals if 2 * each.levels > table.rows)]
     is_wide = not named and (bool(headed) or _form_a_series(values))
     roles = Roles(modes, values, is_wide)
     if not is_wide:
@@ -229,6 +233,8 @@ def _check_plausible(table: Table, roles: Roles) -> None:
     filled = rows / grid_size(modes)
     if filled >= 0.5:
         return
+    if filled < _ALL_BUT_EMPTY and sum(mode.is_numeric for mode in modes) > _MOST_NUMERIC_MODES:
+        raise _unclear(table, roles, f"{len(modes)} modes would leave the tensor nearly empty")
     for mode in (each for each in reversed(modes) if each.is_numeric and each.levels > 1):
         if not (others := without(modes, [mode])):
             continue
