@@ -10,7 +10,8 @@ from gpucpd.io import load
 MODES = ["sample", "em", "ex"]
 SHAPE = (4, 5, 3)
 RNG = np.random.default_rng(0)
-COUNTS, SIGNAL, NOISE = RNG.poisson(3, SHAPE), RNG.random(SHAPE), RNG.random(SHAPE)
+COUNTS = RNG.poisson(3, SHAPE)
+SIGNAL, NOISE = RNG.random((2, *SHAPE)).round(12)  # openpyxl writes only 16 digits.
 AXES = (["s1", "s2", "s3", "s10"], [300, 310, 320, 330, 340], [240, 250, 260])
 
 
