@@ -38,7 +38,7 @@ def read_inflated(path: Path) -> bytes | bytearray:
         if not (opener := opener_for(file.peek(16))):
             stored = path.stat().st_size
             check_bytes(_MEMORY_PER_BYTE * stored, f"parsing its {format_bytes(stored)}")
-            return file.read()
+            return path.read_bytes()  # After a peek, `file` would copy it all a second time.
         inflated = bytearray()
         with opener(file) as stream:
             while block := stream.read(2**22):
