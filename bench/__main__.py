@@ -15,18 +15,33 @@ from bench import environment, workloads
 from bench.device import CPU, DeviceUnavailableError, open_cuda
 from bench.report import Report, Section, table_line, table_opening
 from bench.row import Row
-from bench.sections import constrained, kernel_costs, large, speed, stack, success_rate
+from bench.sections import (
+    constrained,
+    kernel_costs,
+    large,
+    real,
+    speed,
+    stack,
+    success_rate,
+    tables,
+)
 from bench.settings import Settings
 
 SECTIONS: dict[str, Callable[[Settings], Iterator[Row]]] = {
+    "real": real.run,
     "speed": speed.run,
     "kernels": kernel_costs.run,
     "reliability": success_rate.run,
     "stack": stack.run,
     "constrained": constrained.run,
     "large": large.run,
+    "tables": tables.run,
 }
-WORKLOADS_OF = {"speed": workloads.SPEED | workloads.SMALL, "constrained": workloads.CONSTRAINED}
+WORKLOADS_OF = {
+    "real": workloads.REAL,
+    "speed": workloads.SPEED | workloads.SMALL,
+    "constrained": workloads.CONSTRAINED,
+}
 
 
 def main(argv: list[str] | None = None) -> int:

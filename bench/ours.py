@@ -3,6 +3,8 @@
 import warnings
 from typing import Any
 
+import numpy as np
+
 import gpucpd
 from bench.device import Device
 from bench.problem import Problem
@@ -19,5 +21,6 @@ def run_default_cpd(problem: Problem, device: Device, seed: int = 0) -> Run:
     # A fit is judged by its error, whatever it says of its own convergence.
     with warnings.catch_warnings(action="ignore"):
         seconds, result = device.timed(gpucpd.cpd, tensor, problem.rank, **options)
-    error = problem.error(device.download_model(result))
-    return Run(seconds, reached=error <= problem.target, starts=1, trace=[(seconds, error)])
+    model = device.download_model(result)
+    error, energy = problem.error(model), (np.linalg.norm(model[0]) / problem.error.norm) ** 2
+    return Run(seconds, error <= problem.target, 1, [(seconds, error)], float(energy))

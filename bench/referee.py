@@ -38,6 +38,7 @@ class Run:
     reached: bool = False
     starts: int = 0
     trace: list[tuple[float, float]] = field(default_factory=list)  # (seconds, error) by sweep
+    energy: float = math.nan  # Σ weights² / ‖T‖², of our own runs
 
     def least_error(self, by_seconds: float = math.inf) -> float:
         errors = (error for at, error in self.trace if at <= by_seconds and math.isfinite(error))

@@ -45,7 +45,7 @@ class RelativeError:
     def __init__(self, tensor: np.ndarray, mask: np.ndarray | None = None) -> None:
         self._mask = None if mask is None else np.ascontiguousarray(mask)
         self._tensor = in_double(tensor if mask is None else np.where(mask, tensor, 0))
-        self._norm = float(np.linalg.norm(self._tensor))
+        self.norm = float(np.linalg.norm(self._tensor))
 
     def __call__(self, model: Model) -> float:
         weights, factors = in_double(model[0]), [in_double(factor) for factor in model[1]]
@@ -54,14 +54,14 @@ class RelativeError:
             gram = gram_product(scaled)
             middle = len(scaled) // 2  # the cheapest to reach
             inner = np.vdot(scaled[middle], mttkrp(self._tensor, scaled, middle))
-            squared = self._norm**2 - 2 * inner.real + gram.sum().real
+            squared = self.norm**2 - 2 * inner.real + gram.sum().real
             # The one-pass expansion serves only while cancellation leaves it six digits.
-            if squared > 1e-9 * (self._norm**2 + np.abs(gram).sum()):
-                return float(np.sqrt(squared)) / self._norm
+            if squared > 1e-9 * (self.norm**2 + np.abs(gram).sum()):
+                return float(np.sqrt(squared)) / self.norm
         residual = to_dense((weights, factors)) - self._tensor
         if self._mask is not None:
             residual *= self._mask
-        return float(np.linalg.norm(residual)) / self._norm
+        return float(np.linalg.norm(residual)) / self.norm
 
 
 def refine(

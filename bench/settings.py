@@ -1,5 +1,6 @@
 """What one invocation of the benchmark was asked to do."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from bench.device import CPU, Device
@@ -22,7 +23,7 @@ class Settings:
     def least_cap_seconds(self) -> float:
         return 0.1 if self.quick else 3.0
 
-    def select(self, workloads: dict[str, Workload]) -> dict[str, Workload]:
+    def select(self, workloads: Mapping[str, Workload]) -> dict[str, Workload]:
         return {
             name: toy(workload) if self.quick else workload
             for name, workload in workloads.items()

@@ -1,42 +1,49 @@
 """The named workloads. Each maps a seed to a problem: ``SPEED["swamp"](seed=7)``."""
 
-import os
 from collections.abc import Callable
-from dataclasses import replace
-from pathlib import Path
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-import scipy.io
-from tensorly import datasets
 
+from bench import real_data
 from bench.planted import TARGET_MARGIN, Planted
 from bench.problem import Problem
 
 Workload = Callable[[int], Problem]
 
 
-class DataUnavailableError(RuntimeError):
-    """A workload's data is not on this machine."""
+@dataclass(frozen=True)
+class Measured:
+    """A tensor with NaN in any gaps, and the least error that any method is known to reach."""
+
+    load: Callable[[], np.ndarray]
+    rank: int
+    best: float
+    nonneg: bool = False
+    margin: float = 0.01
+
+    def __call__(self, seed: int = 0) -> Problem:
+        tensor, mask = self.load(), None
+        if (gaps := np.isnan(tensor)).any():
+            tensor, mask = np.where(gaps, 0, tensor), ~gaps
+        return Problem(tensor, self.rank, self.best * (1 + self.margin), mask, self.nonneg)
 
 
-def indian_pines(seed: int = 0) -> Problem:
-    return Problem(np.asarray(datasets.load_indian_pines().tensor), rank=16, target=0.0652)
-
-
-def kinetic(seed: int = 0) -> Problem:
-    data = datasets.load_kinetic()
-    mask = ~data.missing_values_position
-    return Problem(np.where(mask, data.tensor, 0), rank=4, target=0.0287, mask=mask)
-
-
-def amino_acids(seed: int = 0) -> Problem:
-    folder = os.environ.get("GPUCPD_TEST_DATA")
-    if not folder or not (path := Path(folder, "claus.mat")).is_file():
-        raise DataUnavailableError("GPUCPD_TEST_DATA does not name a folder with claus.mat")
-    optimum = 0.0250485
-    return Problem(scipy.io.loadmat(path)["X"], rank=3, target=optimum * (1 + TARGET_MARGIN))
-
-
+REAL = {
+    "conv-64": Measured(partial(real_data.resnet_kernel, "layer1.0.conv2.weight"), 64, 0.52338),
+    "conv-256": Measured(partial(real_data.resnet_kernel, "layer3.1.conv1.weight"), 128, 0.70261),
+    "conv-512": Measured(partial(real_data.resnet_kernel, "layer4.1.conv1.weight"), 256, 0.66090),
+    "video": Measured(real_data.video, 30, 0.12528),
+    "faces": Measured(real_data.faces, 20, 0.17484),
+    "digits": Measured(real_data.digits, 10, 0.30176),
+    "integrals": Measured(real_data.integrals, 200, 0.10703),
+    "pines-50": Measured(real_data.indian_pines, 50, 0.04256),
+    "pines-nonneg": Measured(real_data.indian_pines, 16, 0.06928, nonneg=True),
+    "faces-nonneg": Measured(real_data.faces, 20, 0.18764, nonneg=True),
+    "bikes-nonneg": Measured(real_data.bikes, 8, 0.38266, nonneg=True),
+    "il-2": Measured(real_data.il2, 6, 0.17348),
+}
 SPEED: dict[str, Workload] = {
     "easy": Planted((300, 300, 300), 10),
     "correlated": Planted((300, 300, 300), 10, congruence=0.5),
@@ -46,15 +53,17 @@ SPEED: dict[str, Workload] = {
     "order-4": Planted((64, 64, 64, 64), 8, congruence=0.5),
     "complex": Planted((150, 150, 150), 8, congruence=0.5, dtype="complex128"),
     "skewed": Planted((4000, 60, 50), 10, congruence=0.5, dtype="float32"),
-    "indian-pines": indian_pines,
+    "indian-pines": Measured(real_data.indian_pines, 16, 0.0652, margin=0),
 }
-SMALL: dict[str, Workload] = {"amino-acids": amino_acids}
+SMALL: dict[str, Workload] = {
+    "amino-acids": Measured(real_data.amino_acids, 3, 0.0250485, margin=TARGET_MARGIN)
+}
 CONSTRAINED: dict[str, Workload] = {
-    "kinetic": kinetic,
+    "kinetic": Measured(real_data.kinetic, 4, 0.0287, margin=0),
     "missing": Planted((150, 150, 150), 8, congruence=0.5, missing=0.3),
     "nonneg": Planted((200, 200, 200), 10, nonneg=True),
 }
-ALL = SPEED | SMALL | CONSTRAINED
+ALL = REAL | SPEED | SMALL | CONSTRAINED
 
 
 def toy(workload: Workload) -> Workload:
@@ -68,6 +77,7 @@ def toy(workload: Workload) -> Workload:
         cells = tuple(slice(None, None, max(size // 12, 1)) for size in full.tensor.shape)
         mask = None if full.mask is None else full.mask[cells]
         # The optimum of the thinned data is unknown, so the target is loose.
-        return Problem(full.tensor[cells].copy(), min(full.rank, 4), 2 * full.target, mask)
+        tensor = full.tensor[cells].copy()
+        return Problem(tensor, min(full.rank, 4), 3 * full.target, mask, full.nonneg)
 
     return thinned

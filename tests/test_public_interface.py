@@ -15,7 +15,7 @@ ITERATIVE = f"init=None, tol=None, max_iter=None, seed=0, {PLACE}, {WATCH}"
 SIGNATURES = {
     "cpd": (
         "(tensor, rank, *, mask=None, nonneg=False, fixed_modes=(), init=None, n_starts=None, "
-        f"tol=None, max_iter=None, seed=0, {PLACE}, checkpoint=None, {WATCH})"
+        f"tol=None, max_iter=None, seed=0, {PLACE}, checkpoint=None, {WATCH}, ridge='auto')"
     ),
     "dcpd": f"(tensor, rank, *, rank1='seroap', diagnostics=False, {ITERATIVE})",
     "als": f"(tensor, rank, *, {ITERATIVE})",
@@ -28,7 +28,7 @@ SIGNATURES = {
     "load_result": "(path)",
     "scan_ranks": (
         "(tensor, ranks, *, mask=None, nonneg=False, n_starts=4, seed=0, device=None, "
-        "memory_limit=None, progress=False)"
+        "memory_limit=None, progress=False, ridge='auto')"
     ),
     "core_consistency": "(tensor, result, *, mask=None, device=None, memory_limit=None)",
     "match_score": "(a, b)",
@@ -56,7 +56,7 @@ def test_what_a_result_offers():
     assert offered == {
         *("weights", "factors", "shape", "rank", "rel_error", "history", "n_iter", "labels"),
         *("status", "converged", "member_status", "upper_bound", "certificate", "diagnostics"),
-        *("to_tensor", "to_numpy", "save", "cp_copy"),
+        *("ridge", "to_tensor", "to_numpy", "save", "cp_copy"),
     }
 
 

@@ -40,15 +40,16 @@ def cpd(
 ) -> CPResult:
     """Fit the best CP model of a given rank, with nothing to tune.
 
-    The tensor is compressed, the core is searched by Gauss-Newton from a deflation start, and
-    the best model is polished on the tensor itself. Data that is low-rank plus noise takes about
-    five passes.
+    Data that is low-rank plus noise is compressed, deflated and fitted by Gauss-Newton, in about
+    five passes. Other data is fitted by accelerated sweeps under a fading ridge, which keeps its
+    components from growing without bound.
 
     Parameters
     ----------
     tensor : array
-        Of order 2 or more, real or complex. A NumPy, CuPy, PyTorch, xarray or Dask array; a
-        `numpy.memmap`, h5py dataset or Zarr array, which is read in blocks; or what `load` gives.
+        Of order 2 or more, real or complex. A NumPy, CuPy, PyTorch, JAX, xarray or Dask array, or a
+        tensor of pyttb's; a `numpy.memmap`, h5py dataset or Zarr array, which is read in blocks; or
+        what `load` gives.
     rank : int
         The number of components.
     mask : array of bool, optional
@@ -61,14 +62,14 @@ def cpd(
         A model to refine on the whole tensor, with no search beyond `n_starts`; its weights or any
         factor may be None. "random" keeps the search, but starts it at random.
     n_starts : int, optional
-        Starts in the first round, which share their passes; by default one. Later rounds add
-        as many as are cheap.
+        The least number of starts, which share their passes. By default there are as many as
+        are cheap.
     tol : float, optional
         Stop when an iteration changes the error by less than `tol` times the error. The default
-        is 1e-8, or 1e-5 above 2**17 cells. With 0, exactly `max_iter` iterations run.
+        is from 1e-8 to 1e-4, by the data's size and kind. With 0, exactly `max_iter` iterations run.
     max_iter : int, optional
         The most iterations, over all stages; by default 2000.
-    seed : int, numpy.random.Generator or None
+    seed : int, numpy.random.Generator, numpy.random.RandomState or None
         None draws fresh entropy.
     batched : bool
         Axis 0 indexes independent tensors, which are fitted together.
@@ -83,6 +84,10 @@ def cpd(
         value stops the fit.
     progress : bool
         Show a progress bar on standard error.
+    ridge : float or "auto"
+        The λ in ‖T − model‖² / s + λ Σ weights², where s is the observed share of the cells. It
+        has no unit, and 0 is plain least squares. With "auto", complete data whose least-squares
+        optimum has moderate weights gets that optimum, and other data keeps a slight ridge.
 
     Returns
     -------
@@ -93,7 +98,7 @@ def cpd(
     ConvergenceWarning
         If the iterations run out.
     DegeneracyWarning
-        If components diverge and cancel one another.
+        If components cancel one another, or lie mostly in the gaps.
 
     Examples
     --------

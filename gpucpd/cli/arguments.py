@@ -68,6 +68,7 @@ def _add_problem(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--mask", type=_path, metavar="FILE", help="a tensor of 1 (observed) and 0 (missing)")
     add("--nonneg", nargs="*", metavar="MODE", help="keep all modes non-negative, or these")
+    add("--ridge", type=_ridge, help="auto (default), or a number; 0 is least squares")
     add("--seed", type=int, default=0, help="of the random starts (default: 0)")
 
 
@@ -102,6 +103,14 @@ def _path(text: str) -> Path:
     if not text:
         raise argparse.ArgumentTypeError("the path is empty")
     return Path(text).expanduser()
+
+
+def _ridge(text: str) -> float | str:
+    """A word is left for the library to judge."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _ranks(text: str) -> list[int]:

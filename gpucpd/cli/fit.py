@@ -18,7 +18,7 @@ from gpucpd.model.result import CPResult, load_result
 
 _METHODS: dict[str, Callable[..., CPResult]] = {"cpd": cpd, "dcpd": dcpd, "als": als, "cg": cg}
 _OWN_OPTIONS = {
-    "cpd": ("mask", "nonneg", "fixed_modes", "n_starts", "checkpoint"),
+    "cpd": ("mask", "nonneg", "fixed_modes", "n_starts", "checkpoint", "ridge"),
     "dcpd": ("rank1",),
 }
 _MODEL, _MATLAB = "model.npz", "model.mat"
@@ -105,11 +105,13 @@ def _say_json(
     usage = result._usage
     console.say_json(
         {
+            "variable": tensor.name,
             "shape": result.shape,
             "modes": tensor.labels.dims,
             "rank": result.rank,
             "method": options.method,
             "rel_error": result.rel_error,
+            "ridge": result.ridge,
             "weights": result.weights.tolist(),
             "status": result.status.value,
             "n_iter": result.n_iter,
@@ -136,5 +138,6 @@ def summary(result: CPResult) -> dict[str, object]:
         "rank": result.rank,
         "status": f"{result.status.value} at iteration {result.n_iter}",
         "relative error": f"{result.rel_error:.6g} ({explained})",
+        "ridge": f"{result.ridge:.3g}" if result.ridge else "0 (least squares)",
         "weights": " ".join(f"{weight:.6g}" for weight in result.weights),
     }

@@ -32,8 +32,9 @@ def opened(options: Namespace) -> Iterator[tuple[LabelledTensor, dict[str, Any]]
             arguments["mask"] = read(options.mask)
         if options.nonneg is not None:
             arguments["nonneg"] = modes(options.nonneg, tensor, "--nonneg") or True
-        if options.n_starts is not None:
-            arguments["n_starts"] = options.n_starts
+        for name in ("n_starts", "ridge"):
+            if (value := getattr(options, name)) is not None:
+                arguments[name] = value
         yield tensor, arguments
 
 

@@ -22,6 +22,7 @@ def run(options: Namespace) -> Exit:
     if options.json:
         console.say_json(
             {
+                "variable": tensor.name,
                 "shape": tensor.shape,
                 "rows": [row._asdict() for row in scan.rows],
                 "suggested_rank": scan.suggested_rank,

@@ -46,10 +46,10 @@ def annealed(task: Task, members: Host, rival: Fit | None, trim: bool) -> Anneal
 
     # Errors on this copy are not quite the tensor's, so the caller is told only of each leg's end.
     monitor, legs = task.monitor.search(), thresholds.FILLINGS if task.operand.has_gaps else 1
-    for left, heats in zip(reversed(range(legs)), np.array_split(_heats(objective, steps), legs), strict=True):
-        fit = _measured(
-            objective, _cooled(task, copy, factors, heats, Monitor(steps), members)
-        )
+    for left, heats in zip(
+        reversed(range(legs)), np.array_split(_heats(objective, steps), legs), strict=True
+    ):
+        fit = _measured(objective, _cooled(task, copy, factors, heats, Monitor(steps), members))
         if monitor.remaining:
             monitor.show(fit.or_better(rival), members)
         if not (left and monitor.remaining):
@@ -89,7 +89,7 @@ def _effort(task: Task, on_copy: Objective) -> tuple[int, int]:
     sweeps = budget // (overhead + on_copy.work)
     sweeps = min(max(sweeps, thresholds.LEAST_SWEEPS), thresholds.MOST_SWEEPS)
     count = min((budget // sweeps - overhead) // on_copy.work, thresholds.MOST_STARTS)
-    if task.objective.is_scarce or task.operand.cells < thresholds.LEAST_COMPRESSED and 0:
+    if task.objective.is_scarce:
         count = thresholds.SCARCE_STARTS
     held = 16 * on_copy.rank * (sum(on_copy.operand.shape) + on_copy.rank)
     count = max(min(count, task.allowance // (members * held)), task.n_starts or 1)

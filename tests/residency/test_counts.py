@@ -79,11 +79,13 @@ def test_a_whole_fit_reads_once_an_iteration(xp, solver):
     assert max(machine.reads) <= 8 * 8
 
 
-def test_the_default_strategy_adds_a_few_reads_between_its_stages(xp):
+def test_the_default_strategy_reads_its_core_once_and_little_else(xp):
     result = gpucpd.cpd(xp.asarray(low_rank((30, 28, 26), 2, noise=0.1)), 2)
     assert result.converged
     assert len(machine.reads) <= result.n_iter + 8
-    assert max(machine.reads) <= 8 * 8
+    *others, core = sorted(machine.reads)
+    assert core == 8 * 7**3
+    assert max(others) <= 8 * 8
 
 
 @pytest.mark.parametrize("offset", [0, 10, 1e5])

@@ -8,9 +8,12 @@ from gpucpd.backend.arrays import namespace
 from gpucpd.backend.devices import choose_place, device_name, free_memory
 from gpucpd.backend.transfer import Place
 from gpucpd.linalg import small
+from gpucpd.objective.constraints import Constraints
+from gpucpd.objective.objective import Objective
 from gpucpd.operands.dense import Dense
 from gpucpd.operands.operand import Operand
 from gpucpd.solvers.als import ALS
+from gpucpd.solvers.alternating import Alternating
 from gpucpd.solvers.dcpd import BUILT_IN
 from gpucpd.solvers.gauss_newton import GaussNewton
 from tests.support import low_rank, true_error
@@ -22,7 +25,9 @@ SOLVERS = {
     "als": lambda operand: ALS.by_sweeps(operand, RANK),
     **{f"dcpd-{name}": lambda _, make=make: make(False) for name, make in BUILT_IN.items()},
     "gauss-newton": lambda _: GaussNewton(0.1),
-    "nonneg": lambda operand: GaussNewton(0.1, [NonNegative([0], 3, operand.like)]),
+    "sweeps": lambda _: Alternating(2, [0.1]),
+    "gauss-newton, nonneg": lambda _: GaussNewton(0.1),
+    "sweeps, nonneg": lambda _: Alternating(2, [0.1]),
 }
 
 
@@ -35,7 +40,10 @@ def step_on_meta(name, members, shape, dtype):
     operand = Operand(Dense(values), range(3), meta(members), meta(members, 1))
     factors = [meta(members, 1, size, RANK, dtype=dtype) for size in shape]
     solver, direct = SOLVERS[name](operand), members > 1
-    state = solver.step(operand, solver.start(operand, factors, direct), direct)
+    target = operand
+    if name.startswith(("gauss-newton", "sweeps")):
+        target = Objective.of(operand, RANK, None, Constraints((0,) if "nonneg" in name else ()))
+    state = solver.step(target, solver.start(target, factors, direct), direct)
 
     assert [(f.shape, f.dtype, f.is_meta) for f in state.factors] == [
         (f.shape, dtype, True) for f in factors
@@ -48,7 +56,7 @@ def step_on_meta(name, members, shape, dtype):
 @pytest.mark.parametrize("members", [1, 3], ids=["single", "batched"])
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_step_reads_no_value(name, members):
-    is_real = members == 1 or name == "nonneg"
+    is_real = members == 1 or "nonneg" in name
     step_on_meta(name, members, (5, 4, 3), torch.float32 if is_real else torch.complex64)
 
 
