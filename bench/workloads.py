@@ -33,15 +33,15 @@ class Measured:
 REAL = {
     "conv-64": Measured(partial(real_data.resnet_kernel, "layer1.0.conv2.weight"), 64, 0.52338),
     "conv-256": Measured(partial(real_data.resnet_kernel, "layer3.1.conv1.weight"), 128, 0.70261),
-    "conv-512": Measured(partial(real_data.resnet_kernel, "layer4.1.conv1.weight"), 256, 0.66090),
-    "video": Measured(real_data.video, 30, 0.12528),
+    "conv-512": Measured(partial(real_data.resnet_kernel, "layer4.1.conv1.weight"), 256, 0.66088),
+    "video": Measured(real_data.video, 30, 0.12464),
     "faces": Measured(real_data.faces, 20, 0.17484),
     "digits": Measured(real_data.digits, 10, 0.30176),
-    "integrals": Measured(real_data.integrals, 200, 0.10703),
-    "pines-50": Measured(real_data.indian_pines, 50, 0.04256),
-    "pines-nonneg": Measured(real_data.indian_pines, 16, 0.06928, nonneg=True),
+    "integrals": Measured(real_data.integrals, 200, 0.10630),
+    "pines-50": Measured(real_data.indian_pines, 50, 0.04252),
+    "pines-nonneg": Measured(real_data.indian_pines, 16, 0.06919, nonneg=True),
     "faces-nonneg": Measured(real_data.faces, 20, 0.18764, nonneg=True),
-    "bikes-nonneg": Measured(real_data.bikes, 8, 0.38266, nonneg=True),
+    "bikes-nonneg": Measured(real_data.bikes, 8, 0.38258, nonneg=True),
     "il-2": Measured(real_data.il2, 6, 0.17348),
 }
 SPEED: dict[str, Workload] = {

@@ -7,6 +7,7 @@ import re
 import sys
 from contextlib import suppress
 from fractions import Fraction
+from functools import cache
 from pathlib import Path
 
 _UNITS = {"": 1} | {
@@ -51,7 +52,15 @@ def usable_memory() -> int:
 
         caps.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
         caps.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-        for control in ("memory.max", "memory/memory.limit_in_bytes"):
-            with suppress(OSError, ValueError):
-                caps.append(int(Path("/sys/fs/cgroup", control).read_text()))
+        caps += _container_caps()
     return min(cap for cap in caps if cap > 0)
+
+
+@cache
+def _container_caps() -> list[int]:
+    """Read once: the files cost a small fit a twentieth of its time."""
+    caps = []
+    for control in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(OSError, ValueError):
+            caps.append(int(Path("/sys/fs/cgroup", control).read_text()))
+    return caps

@@ -13,6 +13,7 @@ _EXCESS, _EXCESS_IF_HELD = 100.0, 3.0
 
 # Diverging components make the matrix of congruences singular (Krijnen, Dijkstra and Stegeman).
 _NEARLY_SINGULAR = 0.1
+_EXCESS_IF_SUSPECT = 1.5
 
 
 def is_degenerate(factors: Factors, held: Host | bool = False) -> Host:
@@ -35,7 +36,9 @@ def may_cancel(factors: Factors) -> Host:
     sizes = np.sqrt(np.diagonal(inner, axis1=1, axis2=2)) + 1e-150
     congruences = np.nan_to_num(inner / sizes[:, :, None] / sizes[:, None, :])
     is_singular = np.linalg.eigvalsh(congruences)[:, 0] < _NEARLY_SINGULAR
-    return np.asarray(is_singular & (congruences.min(axis=(1, 2)) < -_NEARLY_SINGULAR))
+    is_opposed = congruences.min(axis=(1, 2)) < -_NEARLY_SINGULAR
+    is_inflated = np.trace(inner, axis1=1, axis2=2) > _EXCESS_IF_SUSPECT * inner.sum(axis=(1, 2))
+    return np.asarray(is_singular & is_opposed | is_inflated)
 
 
 def _inner_products(factors: Factors) -> Host | None:

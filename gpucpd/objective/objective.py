@@ -1,5 +1,6 @@
 """What `cpd` is asked to minimise, and all that its solvers and its strategy may ask of it."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -161,10 +162,13 @@ class Objective:
 
     @property
     def work(self) -> int:
-        """About the multiplications in a sweep of one start."""
-        passes = 2 + 6 * self.operand.has_gaps + 2 * self.rank * self._needs_rows
-        rows = sum(self.operand.shape) * (8 + self.rank if self._needs_rows else 1)
-        return self.rank * (passes * self.cells + 16 * self.rank * rows)
+        """The time of a sweep of one start, in multiplications of a large matrix product."""
+        rank, shape = self.rank, self.operand.shape
+        cells = math.prod(self.operand.source.shape[1:])
+        passes = 2 + 6 * self.operand.has_gaps + 2 * rank * self._needs_rows
+        inverses = sum(shape) // 4 if self._needs_rows else len(shape)
+        rows = sum(size * (4 if self.constraints.binds(n) else 1) for n, size in enumerate(shape))
+        return rank * (passes * cells + (3 * rank + 300) * rows + (1000 * rank + 7000) * inverses)
 
     @cached_property
     def _needs_rows(self) -> bool:

@@ -8,7 +8,7 @@ from gpucpd.backend.transfer import Host
 
 # λ over the squared error, for complete data. It bounds Σ weights² near 10 ‖T‖² on measured
 # tensors whose least-squares weights diverge, for about a thousandth of the error.
-_LEAST = 2e-4
+_LEAST = 1e-4
 
 
 class Ridge(NamedTuple):

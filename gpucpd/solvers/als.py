@@ -14,8 +14,7 @@ from gpucpd.model.algebra import (
     split_weights,
     unit_columns,
 )
-from gpucpd.operands.operand import Operand, inner_products
-from gpucpd.operands.products import Partial
+from gpucpd.operands.operand import Contraction, Operand, inner_products
 from gpucpd.solvers.loop import Solver
 
 Group = tuple[int, ...]
@@ -26,7 +25,7 @@ class ALSState(NamedTuple):
     units: Factors
     grams: list[Array]
     error: Array = None
-    partial: Partial | None = None
+    partial: Contraction | None = None
     """The last pass. It serves its own modes for as long as no other mode changes."""
     turn: int = 0
 
@@ -73,7 +72,7 @@ class ALS(Solver[Operand, ALSState]):
             if partial is None or n not in partial.modes:
                 partial = None  # freed before the next is made
                 others = {m: unit for m, unit in enumerate(units) if m not in self.groups[n]}
-                partial = operand.contract(others)
+                partial = operand.contraction(others)
             mttkrp, gamma = partial.mttkrp(units, n), hadamard_except(grams, n)
             # A = M Γ⁺ as a correction to A, so that damping a singular Γ biases nothing.
             factor = units[n] * weights[..., None, :]

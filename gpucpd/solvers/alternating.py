@@ -9,16 +9,17 @@ from typing import NamedTuple
 
 from gpucpd.backend.arrays import Array, epsilon, namespace
 from gpucpd.model.algebra import Factors, energy
+from gpucpd.objective.equations import Equations
 from gpucpd.objective.objective import Objective
 from gpucpd.objective.squares import Sweep
 from gpucpd.solvers.loop import Solver
 
-# Each sweep starts from the last model plus this share of its change, and each free factor moves
-# this many times its best step. Together they are stable while (ω − 1)(1 + 2β) < 1.
+# Each sweep starts from the last model plus this share of its change, and each factor moves
+# this many times its best step. More of either makes the sweeps oscillate.
 _MOMENTUM, _OVERRELAXATION = 0.95, 1.2
 
 # Each step closes this share of the momentum's way to its ceiling.
-_GATHERING = 0.3
+_GATHERING = 0.5
 
 
 class AlternatingState(NamedTuple):
@@ -32,13 +33,7 @@ class AlternatingState(NamedTuple):
 
 
 class Alternating(Solver[Objective, AlternatingState]):
-    """A step is up to `sweeps` sweeps, at two passes each. `heats` are its first extra ridges.
-
-    A ridge makes the landscape smooth, and as it fades the components part one after another.
-    """
-
-    def __init__(self, sweeps: int = 1, heats: Sequence[float] = ()) -> None:
-        self.sweeps, self.heats = sweeps, heats
+    """A step is one sweep, at two passes."""
 
     def start(self, objective: Objective, factors: Factors, direct: bool) -> AlternatingState:
         xp, error = namespace(factors[0]), objective.operand.error_of(factors, direct)
@@ -48,13 +43,20 @@ class Alternating(Solver[Objective, AlternatingState]):
         )
 
     def step(self, objective: Objective, state: AlternatingState, direct: bool) -> AlternatingState:
+        return self._swept(objective, state, direct, objective.penalty(state.error), sweeps=1)
+
+    def _swept(
+        self,
+        objective: Objective,
+        state: AlternatingState,
+        direct: bool,
+        penalty: Array,
+        sweeps: int,
+    ) -> AlternatingState:
         xp, constraints = namespace(state.error), objective.constraints
-        heat = self.heats[state.turn] if state.turn < len(self.heats) else 0.0
-        penalty, momentum = objective.penalty(state.error, heat), state.momentum[..., None, None]
         factors, previous, duals = state.factors, state.previous, list(state.duals)
-        sweep = objective.sweep(penalty)
-        # The first steps are short, because the error that sets their ridge falls fast.
-        for _ in range(min(self.sweeps, state.turn + 1)):
+        sweep, momentum = objective.sweep(penalty), state.momentum[..., None, None]
+        for _ in range(sweeps):
             ahead = [
                 now if now is old else constraints.project(n, now + momentum * (now - old))
                 for n, (now, old) in enumerate(zip(factors, previous, strict=True))
@@ -74,13 +76,29 @@ class Alternating(Solver[Objective, AlternatingState]):
         return objective.cost(state.error, state.energy)
 
 
+class Annealing(Alternating):
+    """A step is up to `sweeps` sweeps, under the next of `heats` as an extra relative ridge.
+
+    A ridge makes the landscape smooth, and as it fades the components part one after another.
+    """
+
+    def __init__(self, sweeps: int, heats: Sequence[float]) -> None:
+        self.sweeps, self.heats = sweeps, heats
+
+    def step(self, objective: Objective, state: AlternatingState, direct: bool) -> AlternatingState:
+        penalty = objective.penalty(state.error, self.heats[state.turn])
+        # The first steps are short, because the error that sets their ridge falls fast.
+        return self._swept(objective, state, direct, penalty, min(self.sweeps, state.turn + 1))
+
+
 def _update_each_mode(objective: Objective, sweep: Sweep, duals: Factors, reach: float) -> None:
     constraints = objective.constraints
     for mode in constraints.moving(len(duals)):
-        equations = sweep.equations(mode)
+        descent, matrix = sweep.equations(mode)
+        equations = Equations(reach * descent, matrix)
         if constraints.binds(mode):
             project = partial(constraints.project, mode)
             step, duals[mode] = equations.step_within(sweep.factors[mode], project, duals[mode])
         else:
-            step = reach * equations.step()
+            step = equations.step()
         sweep.move(mode, step)

@@ -64,9 +64,9 @@ class Judge:
         active: Host | None,
     ) -> None:
         self.stop, self.patience, self.eps = stop, patience, epsilon(target.like)
-        self.error = np.full(shape, known.error if known else np.inf)
-        self.cost = np.full(shape, known.cost if known else np.inf)
-        self.last_error, self.last_cost = self.error.copy(), self.cost.copy()
+        self._kept = np.full((2, *shape), [known.error, known.cost] if known else np.inf)
+        self._last = self._kept.copy()
+        (self.error, self.cost), (self.last_error, self.last_cost) = self._kept, self._last
         self.running = np.full(shape, True if active is None else active[:, None])
         self.status = np.full(shape, MAX_ITER)
         self.iteration, self.best_at = 0, np.zeros(shape, int)
@@ -94,13 +94,9 @@ class Judge:
         settled = self._has_settled(self.last_cost[members] - cost, cost, promise)
         seen = running & finite
         kept = seen if self.patience is None else seen & (cost <= best)
-        for record, new, taken in (
-            (self.error, error, kept),
-            (self.cost, cost, kept),
-            (self.last_error, error, seen),
-            (self.last_cost, cost, seen),
-        ):
-            record[members] = np.where(taken, new, record[members])
+        reading = np.array([error, cost])
+        self._kept[:, members] = np.where(kept, reading, self._kept[:, members])
+        self._last[:, members] = np.where(seen, reading, self._last[:, members])
 
         stalled = ~finite
         if self.patience and self.stop.tol:

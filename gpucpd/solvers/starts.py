@@ -1,10 +1,10 @@
-"""Starting points: random, or made from a fit by an exchange."""
+"""Starting points: random, from the tensor's fibres, or made from a fit by an exchange."""
 
 from collections.abc import Collection
 
 import numpy as np
 
-from gpucpd.backend.arrays import device_of, namespace
+from gpucpd.backend.arrays import device_of, namespace, sum_squares
 from gpucpd.backend.sampling import gaussian
 from gpucpd.model.algebra import (
     Factors,
@@ -14,12 +14,16 @@ from gpucpd.model.algebra import (
     with_component,
 )
 from gpucpd.operands.operand import Operand
+from gpucpd.operands.products import unfold
 from gpucpd.operands.residual import Residual
 from gpucpd.rank1.power import power_step
 from gpucpd.rank1.seroap import seroap
 from gpucpd.rank1.thosvd import thosvd
 
 _AMPLIFYING_STEPS = 12
+
+# Enough noise to part components that share a fibre or an index.
+_BLUR = 0.05
 
 
 def random_starts(operand: Operand, rank: int, count: int, rng: np.random.Generator) -> Factors:
@@ -28,6 +32,27 @@ def random_starts(operand: Operand, rank: int, count: int, rng: np.random.Genera
     units = [unit_columns(gaussian(rng, (count, n, rank), operand.like))[1] for n in operand.shape]
     scaled = absorb(operand.energy[..., None] / rank**0.5, units)
     return [xp.broadcast_to(f, (operand.members, *f.shape[-3:])) for f in scaled]
+
+
+def from_fibres(operand: Operand, rank: int, rng: np.random.Generator) -> Factors:
+    """The strongest fibres along the longest mode, each as a component. The cells are copied.
+
+    They neither cancel nor crowd round one dominant pattern, as random components come to do.
+    """
+    xp, shape = namespace(operand.like), operand.shape
+    longest = max(range(len(shape)), key=shape.__getitem__)
+    fibres = unfold(operand.cells_in_memory(), [longest])
+    order = xp.argsort(-sum_squares(fibres.mT), axis=-1)
+    turns = xp.arange(rank, device=device_of(order)) % order.shape[-1]
+    index = xp.take(order, turns, axis=-1)[:, None, :]
+    chosen = xp.take_along_axis(fibres, xp.broadcast_to(index, (*fibres.shape[:2], rank)), axis=-1)
+
+    factors = {longest: chosen}
+    for n in reversed([n for n in range(len(shape)) if n != longest]):
+        at = xp.arange(shape[n], device=device_of(index))[:, None] == index % shape[n]
+        blur = _BLUR / shape[n] ** 0.5 * gaussian(rng, (shape[n], rank), fibres)
+        factors[n], index = xp.astype(at, fibres.dtype) + blur, index // shape[n]
+    return [factors[n][:, None, ...] for n in range(len(shape))]
 
 
 def missing_component(operand: Operand, factors: Factors) -> Factors:

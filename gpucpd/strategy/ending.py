@@ -7,7 +7,7 @@ from gpucpd.model.algebra import energy
 from gpucpd.model.degeneracy import may_cancel
 from gpucpd.solvers.als import ALS
 from gpucpd.solvers.alternating import Alternating
-from gpucpd.solvers.fit import MAX_ITER, Fit
+from gpucpd.solvers.fit import MAX_ITER
 from gpucpd.solvers.gauss_newton import SETTLED, GaussNewton
 from gpucpd.solvers.judge import Stop
 from gpucpd.strategy import evidence, thresholds
@@ -40,6 +40,19 @@ def polish(task: Task, standing: Standing, members: Host) -> Standing:
     stop = Stop(task.newton_tol, thresholds.ROUND_ITERATIONS)
     fit = continued(fit, GaussNewton(SETTLED), objective, stop, task.monitor.search(), members)
     return standing._replace(fit=fit, settled=members)
+
+
+def is_left_to_sweeps(task: Task, standing: Standing) -> Host:
+    return ~suits_newton(task, standing.fit) & ~standing.settled
+
+
+def settle(task: Task, standing: Standing, members: Host) -> Standing:
+    """Sweeps on the tensor itself, in its own precision, until they gain next to nothing."""
+    stop = Stop(max(task.tol or 0, thresholds.SWEEP_TOL), min_iter=2)
+    fit = continued(
+        standing.model, Alternating(), task.objective, stop, task.monitor.search(), members
+    )
+    return standing._replace(fit=fit)
 
 
 def may_have_lost_a_component(task: Task, standing: Standing) -> Host:
@@ -78,9 +91,7 @@ def was_interrupted(task: Task, standing: Standing) -> Host:
 def rejoin(task: Task, standing: Standing, members: Host) -> Standing:
     """The search was made again, so that its interruption cannot have cost the best minimum."""
     assert task.earlier is not None
-    earlier = Fit.of(task.earlier, task.objective.distance(task.earlier), MAX_ITER)
-    earlier = earlier._replace(cost=task.objective.priced(earlier.factors, earlier.error))
-    return standing._replace(fit=standing.model.or_better(earlier))
+    return standing._replace(fit=standing.model.or_better(task.measured(task.earlier)))
 
 
 def may_do_without_ridge(task: Task, standing: Standing) -> Host:
@@ -122,13 +133,19 @@ def finish(task: Task, standing: Standing, members: Host) -> Standing:
         newton_tol = max(task.newton_tol, thresholds.SEARCH_TOL)
     else:
         newton_tol = task.newton_tol if tol is None else tol
-    is_judged = standing.settled | (newton_tol >= task.search_tol(task.operand))
-    fit = standing.model.reopened(~is_judged | (tol == 0) | objective.has_uneven_gaps)
-
     # Whoever sets the ridge or a fine tolerance wants the very minimum.
     is_exacting = tol is not None or not task.objective.ridge.relative.any()
-    sharp = suits_newton(task, fit) | (is_exacting and task.newton_tol < thresholds.COARSE_TOL)
+    suits = suits_newton(task, standing.fit)
+    sharp = suits | (is_exacting and task.newton_tol < thresholds.COARSE_TOL)
+    sweep_tol = thresholds.SWEEP_TOL if tol is None else tol
+
+    is_judged = np.where(
+        sharp,
+        suits & (standing.settled | (newton_tol >= task.search_tol(task.operand))),
+        sweep_tol >= thresholds.SWEEP_TOL,
+    )
+    fit = standing.model.reopened(~is_judged | (tol == 0) | sharp & objective.has_uneven_gaps)
     newton, sweeps = GaussNewton(SETTLED, exact=True), Alternating()
     fit = continued(fit, newton, objective, Stop(newton_tol), task.monitor, sharp)
-    stop = Stop(thresholds.SWEEP_TOL if tol is None else tol, min_iter=2)
-    return standing._replace(fit=continued(fit, sweeps, objective, stop, task.monitor, ~sharp))
+    fit = continued(fit, sweeps, objective, Stop(sweep_tol, min_iter=2), task.monitor, ~sharp)
+    return standing._replace(fit=fit)

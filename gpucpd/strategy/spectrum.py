@@ -29,7 +29,7 @@ def spectrum(tensor: Operand, core: Operand, rank: int) -> Spectrum:
     nothing = np.zeros(core.members)
     for mode in sorted(range(len(core.shape)), key=lambda n: -tensor.shape[n]):
         rows, columns = core.shape[mode], core.cells // core.shape[mode]
-        fits = 4 * core.members * rows**2 <= core.source.workspace and core.can_span([mode])
+        fits = core.members * rows**2 <= core.source.workspace and core.can_span([mode])
         if rank + 1 < min(rows, columns) and rows <= _LONGEST and fits:
             break
     else:

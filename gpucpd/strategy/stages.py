@@ -1,7 +1,7 @@
 """The stages of `cpd`. Each says which members of a stack need it, and what it does for them.
 
 Data that is a model plus noise is done after `deflate`, `polish` and a look at its weights.
-Measured data goes from `anneal` straight to `release` and `finish`.
+Measured data takes `anneal` and `settle` in their place.
 """
 
 from collections.abc import Callable
@@ -27,6 +27,7 @@ STAGES = (
     Stage(opening.anneal, when=opening.is_in_doubt),
     Stage(opening.exchange, when=opening.may_gain_by_exchange),
     Stage(ending.polish, when=ending.is_confined_to_a_core),
+    Stage(ending.settle, when=ending.is_left_to_sweeps),
     Stage(ending.recover, when=ending.may_have_lost_a_component),
     Stage(ending.rejoin, when=ending.was_interrupted, iterates=False),
     Stage(ending.release, when=ending.may_do_without_ridge),

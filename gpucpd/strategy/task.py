@@ -6,14 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpucpd.backend.arrays import epsilon
 from gpucpd.backend.sampling import fork
-from gpucpd.backend.transfer import Host
+from gpucpd.backend.transfer import Host, to_host
 from gpucpd.model.algebra import Factors
 from gpucpd.objective.objective import Objective
 from gpucpd.operands.operand import Operand
-from gpucpd.solvers.fit import Fit
+from gpucpd.solvers.fit import MAX_ITER, Fit
 from gpucpd.solvers.gauss_newton import GaussNewton
-from gpucpd.solvers.judge import Stop
+from gpucpd.solvers.judge import Stop, is_too_small_to_expand
 from gpucpd.solvers.loop import Solver, iterate
 from gpucpd.solvers.monitor import Monitor
 from gpucpd.strategy import thresholds
@@ -98,6 +99,14 @@ class Task:
         return thresholds.FINE_TOL if is_small else thresholds.COARSE_TOL
 
     # Running solvers.
+
+    def measured(self, factors: Factors) -> Fit:
+        """A model as an unfinished fit of the tensor, at a pass, or two if its error is tiny."""
+        error = to_host(self.operand.error_of(factors, direct=False))
+        if is_too_small_to_expand(error, epsilon(self.operand.like)):
+            error = self.operand.distance(factors)
+        fit = Fit.of(factors, error, MAX_ITER)
+        return fit._replace(cost=self.objective.priced(factors, fit.error))
 
     def newton(
         self,

@@ -24,8 +24,9 @@ ROUND_ITERATIONS = 40
 OVERSAMPLING = 5
 """Spare directions of the first core. They catch what the sketch blurs, and show the noise."""
 
-WIDENING = 1.5
-"""Of the second core, over the rank. Measured data loses under 0.1% of its error to it."""
+WIDENING, CHEAP_WIDTH = 1.5, 40
+"""The second core's width over the rank; it is 2 up to the width at which a sweep is still mostly
+Python. Measured data loses about a thousandth of its error to it."""
 
 LEAST_COMPRESSED = 2**14
 """Below this size a pass costs no more than the Python around it."""
@@ -36,7 +37,7 @@ LEAST_GAIN = 3
 NEGLIGIBLE_RESIDUAL = 4e-4
 """A core's residual below this share of what compression lost is not worth another start."""
 
-TRIMMED_SHARE = 0.06
+TRIMMED_SHARE = 0.05
 """Of the least possible squared error, what a mode may lose. One sweep regains nearly all."""
 
 HOST_CELLS, CELLS_PER_MEMBER = 2**20, 2**14
@@ -60,20 +61,21 @@ NEARLY_EXACT = 3e-3
 
 # Annealing.
 
-FIRST_HEAT, LAST_HEAT = 0.15, 1e-4
-"""The fading ridge, over the squared error. A hotter start splits a dominant component into copies
-of itself, and a cooler one leaves flat spectra in poorer minima."""
+FIRST_HEAT, MOST_HEAT, LAST_HEAT = 0.15, 4.0, 3e-4
+"""The fading ridge, over the squared error. A start taken from the data must not be melted. Random
+ones must be kept from cancelling, which takes the first over the least possible error; and the most
+where few cells are known, and components would flee into the gaps."""
 
-FIRST_HEAT_IF_SCARCE, SCARCE_STARTS = 3.0, 8
-"""Where few cells are known, components flee into the gaps unless they are held from the start."""
+SCARCE_STARTS = 8
+"""There most starts end in a poor minimum."""
 
 SWEEPS_PER_STEP = 5
 """Between two readings of the error, which cost a small core as much as a sweep."""
 
-LEAST_SWEEPS, MOST_SWEEPS, MOST_STARTS = 100, 300, 4
+LEAST_SWEEPS, MOST_SWEEPS, MOST_STARTS = 90, 300, 4
 """The least come within 1% of the best error known on measured data, and more gain little."""
 
-SWEEP_OVERHEAD = 2**23
+SWEEP_OVERHEAD = 5_000_000
 """The multiplications that take as long as a sweep's Python."""
 
 FREE_SWEEPS, SWEEPS_OF_TENSOR = 160, 30

@@ -25,9 +25,9 @@ SOLVERS = {
     "als": lambda operand: ALS.by_sweeps(operand, RANK),
     **{f"dcpd-{name}": lambda _, make=make: make(False) for name, make in BUILT_IN.items()},
     "gauss-newton": lambda _: GaussNewton(0.1),
-    "sweeps": lambda _: Alternating(2, [0.1]),
+    "sweeps": lambda _: Alternating(),
     "gauss-newton, nonneg": lambda _: GaussNewton(0.1),
-    "sweeps, nonneg": lambda _: Alternating(2, [0.1]),
+    "sweeps, nonneg": lambda _: Alternating(),
 }
 
 
