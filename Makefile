@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench bench-quick paper clean
+.PHONY: demo test lint bench bench-real bench-planted bench-quick paper clean
 
 demo: $(VENV)/.has-demo
 	$(BIN)/gpucpd demo
@@ -19,8 +19,15 @@ lint: $(VENV)/.has-lint
 	$(BIN)/lint-imports
 	$(BIN)/hadolint docker/*Dockerfile*
 
-bench: $(VENV)/.has-bench
-	$(BIN)/python -m bench $(BENCH_ARGS)
+# In two parts, so that each takes under 20 minutes.
+bench: bench-real bench-planted
+
+bench-real: $(VENV)/.has-bench
+	$(BIN)/python -m bench --only real,tables --out bench/results/real $(BENCH_ARGS)
+
+bench-planted: $(VENV)/.has-bench
+	$(BIN)/python -m bench --only speed,kernels,reliability,stack,constrained,large \
+		--out bench/results/planted $(BENCH_ARGS)
 
 bench-quick: $(VENV)/.has-bench
 	$(BIN)/python -m bench --quick

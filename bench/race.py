@@ -5,8 +5,9 @@
 - On the first seed every configuration runs, for 5 seconds at most and no longer than the best so
   far. That ranks them: finishers by time, then the rest by their error when the winner finished.
   On later seeds the leading two always run, and the others follow for a few seconds more.
-- Those runs are capped at a multiple of our time, but at between 3 and 12 seconds unless more is
-  needed to decide the row. A capped run counts as "more than" its cap.
+- Those runs are capped at a multiple of our time, but at between 3 and 12 seconds (25 on measured
+  data) unless more is needed to decide the row.
+  A capped run counts as "more than" its cap.
 - Figures are medians over seeds. Once most seeds have a finisher, a slower run could not move the
   median, and is stopped there.
 """
@@ -97,6 +98,7 @@ def run_race(
     settings: Settings,
     target: float,
     cap_multiple: float,
+    longest_cap: float = LONGEST_CAP_SECONDS,
 ) -> Race:
     """``target`` is the speed-up sought, and ``cap_multiple`` the largest worth measuring."""
     race, device = Race(), settings.device
@@ -105,7 +107,7 @@ def run_race(
         if not race.heats:
             race.unsupported = _warm_up(problem, rivals, device)
         ours = run_default_cpd(problem, device, seed)
-        cap = min(cap_multiple * ours.seconds, LONGEST_CAP_SECONDS)
+        cap = min(cap_multiple * ours.seconds, longest_cap)
         cap = max(cap, 1.15 * target * ours.seconds, settings.least_cap_seconds)
         attempts = peers.configurations(rivals, problem)
         if race.heats:

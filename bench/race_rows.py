@@ -6,7 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 from bench.peers import PeerFactory
-from bench.race import Race, run_race
+from bench.race import LONGEST_CAP_SECONDS, Race, run_race
 from bench.real_data import DataUnavailableError
 from bench.row import Row, duration, skipped, verdict
 from bench.settings import Settings
@@ -20,10 +20,11 @@ def race_rows(
     *,
     target: float,
     cap_multiple: float,
+    longest_cap: float = LONGEST_CAP_SECONDS,
 ) -> Iterator[Row]:
     for name, workload in workloads.items():
         try:
-            race = run_race(workload, rivals, settings, target, cap_multiple)
+            race = run_race(workload, rivals, settings, target, cap_multiple, longest_cap)
         except DataUnavailableError as error:
             yield skipped(name, str(error))
         else:

@@ -25,7 +25,9 @@ def run(settings: Settings) -> Iterator[Row]:
         is_plain = not (recipe.nonneg or name == "il-2")  # pyttb's ALS takes neither
         rivals = (peers.installed if is_plain else peers.tensorly_only)(settings.device)
         target = LEAST_SPEEDUPS.get(name, 2)
-        (row,) = race_rows({name: workload}, rivals, settings, target=target, cap_multiple=40)
+        (row,) = race_rows(
+            {name: workload}, rivals, settings, target=target, cap_multiple=50, longest_cap=25
+        )
         if row.data:
             rows.append(row := _with_quality(row, recipe.best))
         yield row

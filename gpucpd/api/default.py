@@ -85,9 +85,9 @@ def cpd(
     progress : bool
         Show a progress bar on standard error.
     ridge : float or "auto"
-        The λ in ‖T − model‖² / s + λ Σ weights², where s is the observed share of the cells. It
-        has no unit, and 0 is plain least squares. With "auto", complete data whose least-squares
-        optimum has moderate weights gets that optimum, and other data keeps a slight ridge.
+        The λ in ‖T − model‖² / s + λ Σ weights², where s is the observed share of the cells.
+        It has no unit, and 0 is plain least squares. With "auto", complete data whose
+        least-squares optimum has moderate weights gets that, and other data keeps a slight ridge.
 
     Returns
     -------

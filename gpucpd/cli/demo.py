@@ -1,7 +1,6 @@
-"""`gpucpd demo`: the default fit of a hyperspectral image that comes with TensorLy."""
+"""`gpucpd demo`: a non-negative fit of a hyperspectral image that comes with TensorLy."""
 
 import time
-import warnings
 from argparse import Namespace
 from pathlib import Path
 
@@ -13,7 +12,6 @@ from gpucpd.cli import console
 from gpucpd.cli.console import Exit
 from gpucpd.cli.fit import summary
 from gpucpd.io.limits import format_shape
-from gpucpd.model.status import DegeneracyWarning
 
 _RANK = 16
 _PICTURE = Path("gpucpd-demo.png")
@@ -29,11 +27,9 @@ def run(options: Namespace) -> Exit:
 
     scene = datasets.load_indian_pines()
     cube, wavelengths = np.asarray(scene.tensor), np.asarray(scene.ticks[1])
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        began = time.perf_counter()
-        result = cpd(cube, _RANK, device="auto", progress=True)
-        seconds = time.perf_counter() - began
+    began = time.perf_counter()
+    result = cpd(cube, _RANK, nonneg=True, device="auto", progress=True)
+    seconds = time.perf_counter() - began
     ratio = cube.size / (_RANK * sum(cube.shape))
     console.say_fields(
         {
@@ -45,13 +41,8 @@ def run(options: Namespace) -> Exit:
             "time": f"{seconds:.2f} s",
         }
     )
-    for warning in caught:
-        if issubclass(warning.category, DegeneracyWarning):
-            console.note("note: some components cancel in part; they are patterns, not materials")
-        else:
-            console.note(f"warning: {warning.message}")
     title = (
-        f"A {format_shape(cube.shape)} hyperspectral image in {_RANK} components: "
+        f"A {format_shape(cube.shape)} hyperspectral image in {_RANK} non-negative components: "
         f"{ratio:.0f} times smaller, with an error of {result.rel_error:.1%}"
     )
     draw(cube, wavelengths, result, title, _CREDIT).savefig(_PICTURE, dpi=130)

@@ -21,7 +21,7 @@ def draw(cube: Host, wavelengths: Host, result: CPResult, title: str, credit: st
     above, below = (figure.add_subfigure(grid[row]) for row in range(2))
     _draw_scene(above, cube, result.to_tensor(), wavelengths)
     _draw_components(below, result, wavelengths)
-    figure.suptitle(title, size=14, weight="bold")
+    figure.suptitle(title, size=12.5, weight="bold")
     figure.supxlabel(f"Data: {credit}", size=8, color="0.4")
     return figure
 
@@ -61,9 +61,9 @@ def _draw_components(panel: SubFigure, result: CPResult, wavelengths: Host) -> N
     for r in range(result.rank):
         row, column = divmod(r, _COLUMNS)
         pattern = np.outer(down[:, r], across[:, r])
-        limit = np.percentile(np.abs(pattern), 99.5)
+        limit = np.percentile(pattern, 99.5)
         axes = panel.add_subplot(grid[2 * row, column])
-        axes.imshow(pattern, cmap="RdBu_r", vmin=-limit, vmax=limit)
+        axes.imshow(pattern, cmap="viridis", vmin=0, vmax=limit)
         axes.set_title(str(r + 1), size=9, pad=2)
         axes.set_axis_off()
 
@@ -72,8 +72,7 @@ def _draw_components(panel: SubFigure, result: CPResult, wavelengths: Host) -> N
         _draw_spectrum(axes, wavelengths, spectra[:, r], "0.15", 0.9)
         axes.set_axis_off()
     panel.suptitle(
-        "Each component is a map (a row profile times a column profile; red is positive) "
-        "times a spectrum",
+        "Each component is a map (a row profile times a column profile) times a spectrum",
         size=11,
     )
 

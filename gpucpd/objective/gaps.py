@@ -4,10 +4,10 @@ import numpy as np
 
 from gpucpd.backend.arrays import epsilon
 from gpucpd.backend.transfer import Host, to_host
-from gpucpd.model.algebra import Factors, absorb, split_weights, unit_columns
-from gpucpd.objective.equations import Equations
+from gpucpd.model.algebra import Factors, split_weights
+from gpucpd.objective.squares import RowSweep
 from gpucpd.operands.gapped import gapped
-from gpucpd.operands.operand import Operand, mttkrp
+from gpucpd.operands.operand import Operand
 from gpucpd.rank1.seroap import seroap
 
 # Up to this size a tensor can afford a pass for every product with its curvature.
@@ -43,14 +43,14 @@ def roughly_filled(operand: Operand) -> Operand:
     """With its gaps from a rank-1 fit. Zeros would form a pattern that a component can fit."""
     if not operand.has_gaps:
         return operand
-    operand = gapped(operand)
-    weights, units = split_weights(seroap(operand))
-    share = operand.placed_share[..., None, None, None]
+    model, share = seroap(operand), gapped(operand).placed_share
     for ridge in (1e-2, 1e-4):
-        for n in range(len(units)):
-            matrix = operand.row_grams(units, n) + ridge * share
-            weights, units[n] = unit_columns(Equations(mttkrp(operand, units, n), matrix).step())
-    return operand.filled(absorb(weights, units), unbiased=True)
+        sweep = RowSweep(operand, ridge * share, 1)
+        sweep.begin(model)
+        for mode in range(len(model)):
+            sweep.move(mode, sweep.equations(mode).step())
+        model = sweep.factors
+    return operand.filled(model, unbiased=True)
 
 
 def hidden_components(operand: Operand, factors: Factors) -> Host:

@@ -69,10 +69,10 @@ class Objective:
 
     # What solvers ask. Errors, and `size` for Σ weights², are `(members, starts)`.
 
-    def penalty(self, error: Array, heat: float = 0.0) -> Array:
+    def penalty(self, error: Array, heat: Array | None = None) -> Array:
         """What multiplies Σ weights² at this error. `heat` adds to the relative ridge."""
         fixed, relative, share = self._penalty_terms
-        return fixed + (relative + heat * share if heat else relative) * error**2
+        return fixed + (relative if heat is None else relative + heat * share) * error**2
 
     def cost(self, error: Array, size: Array) -> Array:
         if self.ridge.is_zero:

@@ -30,7 +30,7 @@ class Ridge(NamedTuple):
         shrinking by as much predicts best. That matters as far as there are cells to predict.
         """
         noise = unknowns / np.maximum(share * cells - unknowns, unknowns)
-        return cls(0.0, _LEAST + noise * np.minimum(2 * (1 - share), 1))
+        return cls(0.0, _LEAST + noise * np.minimum(2.5 * (1 - share), 1))
 
     @property
     def is_zero(self) -> bool:

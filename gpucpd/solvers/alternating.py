@@ -3,7 +3,6 @@
 It is the solver for measured data, where Gauss-Newton's dearer steps only follow a valley further.
 """
 
-from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -77,16 +76,16 @@ class Alternating(Solver[Objective, AlternatingState]):
 
 
 class Annealing(Alternating):
-    """A step is up to `sweeps` sweeps, under the next of `heats` as an extra relative ridge.
+    """A step is up to `sweeps` sweeps, under an extra relative ridge: `heats` is `(steps, starts)`.
 
     A ridge makes the landscape smooth, and as it fades the components part one after another.
     """
 
-    def __init__(self, sweeps: int, heats: Sequence[float]) -> None:
+    def __init__(self, sweeps: int, heats: Array) -> None:
         self.sweeps, self.heats = sweeps, heats
 
     def step(self, objective: Objective, state: AlternatingState, direct: bool) -> AlternatingState:
-        penalty = objective.penalty(state.error, self.heats[state.turn])
+        penalty = objective.penalty(state.error, self.heats[state.turn, ...])
         # The first steps are short, because the error that sets their ridge falls fast.
         return self._swept(objective, state, direct, penalty, min(self.sweeps, state.turn + 1))
 

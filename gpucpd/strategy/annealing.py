@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucpd.backend.arrays import namespace
-from gpucpd.backend.transfer import Host, numpy_dtype
+from gpucpd.backend.arrays import Array, namespace
+from gpucpd.backend.transfer import Host, numpy_dtype, real_dtype, upload
 from gpucpd.model.algebra import Factors
 from gpucpd.objective.objective import Objective
 from gpucpd.operands.copies import single_precision
@@ -65,7 +65,9 @@ def _second_core(task: Task, complete: Operand, rng: np.random.Generator) -> Cor
     rank = task.objective.rank
     width = max(min(2 * rank, thresholds.CHEAP_WIDTH), math.ceil(thresholds.WIDENING * rank))
     sizes = core_sizes(complete, max(width, rank + thresholds.OVERSAMPLING))
-    if task.objective.is_scarce or not sizes:
+    # Filling is slow to mend clustered gaps, so only a large tensor is worth it.
+    is_small = task.operand.has_gaps and task.operand.cells <= thresholds.SMALL_CELLS
+    if task.objective.is_scarce or is_small or not sizes:
         return task.whole
     return compress(complete, sizes, rng, task.first_core.bases)
 
@@ -85,13 +87,15 @@ def _working_copy(task: Task, core: Core, trim: bool) -> Core:
 
 def _effort(task: Task, on_copy: Objective) -> tuple[int, int]:
     """The starts and the steps. Starts share a sweep's Python, so small cores get several."""
-    overhead = thresholds.SWEEP_OVERHEAD
-    count = min(1 + overhead // (2 * on_copy.work), thresholds.MOST_STARTS)
-    budget = thresholds.FREE_SWEEPS * overhead + thresholds.SWEEPS_OF_TENSOR * task.objective.work
-    sweeps = budget // (overhead + count * on_copy.work)
-    sweeps = min(max(sweeps, thresholds.LEAST_SWEEPS), thresholds.MOST_SWEEPS)
-    if task.objective.is_scarce:
-        count = thresholds.SCARCE_STARTS
+    objective, overhead, work = task.objective, thresholds.SWEEP_OVERHEAD, on_copy.work
+    budget = thresholds.FREE_SWEEPS * overhead + thresholds.SWEEPS_OF_TENSOR * objective.work
+    most = thresholds.MOST_BOUNDED_SWEEPS if objective.constraints else thresholds.MOST_SWEEPS
+    sweeps = min(max(budget // (overhead + work), thresholds.LEAST_SWEEPS), most)
+    # A further start takes part in half of the sweeps.
+    spare = max((budget // sweeps - overhead - work) * bool(objective.constraints), overhead // 4)
+    count = min(1 + 2 * spare // work, thresholds.MOST_STARTS)
+    if objective.is_scarce:
+        count = thresholds.MOST_STARTS
     held = on_copy.members * 16 * on_copy.rank * (sum(on_copy.operand.shape) + on_copy.rank)
     count = max(min(count, task.allowance // held), task.n_starts or 1)
     return count if on_copy.sweeps_many_starts else 1, sweeps // thresholds.SWEEPS_PER_STEP
@@ -127,6 +131,13 @@ def _heat_for_random_starts(task: Task) -> float:
     return min(thresholds.FIRST_HEAT / least_error, thresholds.MOST_HEAT)
 
 
+def _staggered(heats: Host, factor: Array) -> Array:
+    """For each step and start. Hot starts that cool alike end alike, so some begin cooler."""
+    lags = np.outer(np.linspace(1, 0, len(heats)), np.linspace(0, 1, factor.shape[1]))
+    coolest = thresholds.FIRST_HEAT / heats.max(initial=thresholds.FIRST_HEAT)
+    return upload((heats[:, None] * coolest**lags).astype(real_dtype(factor)), factor)
+
+
 def _cooled(
     task: Task,
     copy: Core,
@@ -136,9 +147,11 @@ def _cooled(
     members: Host,
     rival: Fit | None = None,
 ) -> Fit:
-    """The best of the starts, as a fit of the tensor."""
-    solver = Annealing(thresholds.SWEEPS_PER_STEP, heats.tolist())
-    is_hurried = task.newton_tol > thresholds.SWEEP_TOL
-    stop, on_copy = Stop(task.newton_tol * is_hurried, len(heats)), task.objective.on(copy.operand)
-    fit = iterate(solver, on_copy, factors, stop, monitor, active=members, rival=rival)
-    return task.measured(copy.expand(fit.best().factors))
+    """The best of the starts, as a fit of the tensor. It goes on alone from half way."""
+    on_copy, is_hurried = task.objective.on(copy.operand), task.newton_tol > thresholds.SWEEP_TOL
+    for part in np.array_split(heats, 2 if factors[0].shape[1] > 1 else 1):
+        solver = Annealing(thresholds.SWEEPS_PER_STEP, _staggered(part, factors[0]))
+        stop = Stop(task.newton_tol * is_hurried, len(part))
+        fit = iterate(solver, on_copy, factors, stop, monitor, active=members, rival=rival)
+        factors = fit.best().factors
+    return task.measured(copy.expand(factors))

@@ -7,7 +7,7 @@ from gpucpd.model.algebra import energy
 from gpucpd.model.degeneracy import may_cancel
 from gpucpd.solvers.als import ALS
 from gpucpd.solvers.alternating import Alternating
-from gpucpd.solvers.fit import MAX_ITER
+from gpucpd.solvers.fit import Fit
 from gpucpd.solvers.gauss_newton import SETTLED, GaussNewton
 from gpucpd.solvers.judge import Stop
 from gpucpd.strategy import evidence, thresholds
@@ -103,49 +103,61 @@ def release(task: Task, standing: Standing, members: Host) -> Standing:
 
     Only components that cancel can diverge. Where some do, Gauss-Newton tries, if it suits.
     """
-    fit = standing.model
+    fit, settled = standing.model, standing.settled
     suspect = members & may_cancel(fit.factors) & ~evidence.is_exact(fit)
     released, tried = members & ~suspect, suspect & suits_newton(task, fit)
     if tried.any():
-        free = task.objective.released(tried)
-        stop = Stop(task.newton_tol, thresholds.TRIAL_ITERATIONS)
-        reopened = fit._replace(cost=fit.error).with_status(MAX_ITER)
-        trial = continued(reopened, GaussNewton(SETTLED), free, stop, task.monitor.search(), tried)
-        before, after = (to_host(energy(each.factors))[:, 0] for each in (fit, trial))
-        growth = np.where(trial.has_converged, thresholds.MODERATE_GROWTH, thresholds.SLIGHT_GROWTH)
-        moderate = tried & (after <= np.minimum(growth * before, thresholds.MODERATE_ENERGY))
-        fit = trial.where(moderate[:, None], fit)
-        released, settled = released | moderate, moderate | standing.settled & ~tried
-        standing = standing._replace(settled=settled)
+        trial, moderate = _without_ridge(task, fit, tried)
+        fit, released = trial.where(moderate[:, None], fit), released | moderate
+        settled = np.where(tried, moderate, settled)
     fit = fit._replace(cost=np.where(released[:, None], fit.error, fit.cost))
-    return standing._replace(objective=task.objective.released(released), fit=fit)
+    return standing._replace(objective=task.objective.released(released), fit=fit, settled=settled)
 
 
-def always(task: Task, standing: Standing) -> Host:
-    return task.everyone
-
-
-def finish(task: Task, standing: Standing, members: Host) -> Standing:
-    """Bring every member to the caller's tolerance on the true objective."""
-    objective, tol = standing.objective, task.tol
-    if tol is None and objective.ridge.relative.all():
-        # The ridge moves the minimum by far more than the last digits would.
-        newton_tol = max(task.newton_tol, thresholds.SEARCH_TOL)
-    else:
-        newton_tol = task.newton_tol if tol is None else tol
-    # Whoever sets the ridge or a fine tolerance wants the very minimum.
-    is_exacting = tol is not None or not task.objective.ridge.relative.any()
-    suits = suits_newton(task, standing.fit)
-    sharp = suits | (is_exacting and task.newton_tol < thresholds.COARSE_TOL)
-    sweep_tol = thresholds.SWEEP_TOL if tol is None else tol
-
-    is_judged = np.where(
-        sharp,
-        suits & (standing.settled | (newton_tol >= task.search_tol(task.operand))),
-        sweep_tol >= thresholds.SWEEP_TOL,
+def _without_ridge(task: Task, fit: Fit, members: Host) -> tuple[Fit, Host]:
+    """Least squares from a fit, and for whom it converged before its weights had grown much."""
+    free, stop = (
+        task.objective.released(members),
+        Stop(task.newton_tol, thresholds.TRIAL_ITERATIONS),
     )
-    fit = standing.model.reopened(~is_judged | (tol == 0) | sharp & objective.has_uneven_gaps)
-    newton, sweeps = GaussNewton(SETTLED, exact=True), Alternating()
-    fit = continued(fit, newton, objective, Stop(newton_tol), task.monitor, sharp)
-    fit = continued(fit, sweeps, objective, Stop(sweep_tol, min_iter=2), task.monitor, ~sharp)
-    return standing._replace(fit=fit)
+    bound = thresholds.MODERATE_GROWTH * to_host(energy(fit.factors))[:, 0]
+    fit = fit._replace(cost=fit.error).reopened(members)
+    for _ in range(thresholds.TRIALS):
+        fit = continued(fit, GaussNewton(SETTLED), free, stop, task.monitor.search(), members)
+        size = to_host(energy(fit.factors))[:, 0]
+        members = members & (size <= np.minimum(bound, thresholds.MODERATE_ENERGY))
+    return fit, members & fit.has_converged
+
+
+def wants_the_very_minimum(task: Task, standing: Standing) -> Host:
+    """Gauss-Newton suits, or the caller has set the ridge or a tolerance and the latter is fine."""
+    is_exacting = task.tol is not None or not task.objective.ridge.relative.any()
+    return suits_newton(task, standing.fit) | (
+        is_exacting and task.newton_tol < thresholds.COARSE_TOL
+    )
+
+
+def finish_by_newton(task: Task, standing: Standing, members: Host) -> Standing:
+    objective, tol = standing.objective, task.newton_tol if task.tol is None else task.tol
+    if task.tol is None and objective.ridge.relative.all():
+        tol = max(tol, thresholds.SEARCH_TOL)  # the ridge moves the minimum by far more
+    is_judged = standing.settled | (tol >= task.search_tol(task.operand))
+    is_judged = (
+        is_judged & suits_newton(task, standing.fit) & (tol > 0 and not objective.has_uneven_gaps)
+    )
+    fit, solver = standing.model.reopened(members & ~is_judged), GaussNewton(SETTLED, exact=True)
+    return standing._replace(
+        fit=continued(fit, solver, objective, Stop(tol), task.monitor, members)
+    )
+
+
+def is_content_with_sweeps(task: Task, standing: Standing) -> Host:
+    return ~wants_the_very_minimum(task, standing)
+
+
+def finish_by_sweeps(task: Task, standing: Standing, members: Host) -> Standing:
+    stop = Stop(thresholds.SWEEP_TOL if task.tol is None else task.tol, min_iter=2)
+    fit = standing.model.reopened(members & (stop.tol < thresholds.SWEEP_TOL))
+    return standing._replace(
+        fit=continued(fit, Alternating(), standing.objective, stop, task.monitor, members)
+    )

@@ -33,9 +33,5 @@ def is_exact(fit: Fit) -> Host:
 def is_scant(objective: Objective) -> Host:
     """Whether there are so few cells for each unknown that even a wrong fit leaves little."""
     operand = objective.operand
-    return np.asarray(operand.share[:, 0] * operand.cells < 4 * objective.rank * sum(operand.shape))
-
-
-def rivals_a_component(fit: Fit, least: Host, objective: Objective) -> Host:
-    """Whether the residual could hold a component as strong as the least needed one."""
-    return np.asarray(2 * fit.error[:, 0] ** 2 > least * objective.operand.share[:, 0])
+    is_few = operand.share[:, 0] * operand.cells < 4 * objective.rank * sum(operand.shape)
+    return np.asarray(is_few & (operand.lost is None))  # a core stands for many more

@@ -18,15 +18,8 @@ def exchanged(task: Task, objective: Objective, core: Core, fit: Fit, members: H
         members = members & ~evidence.is_exact(fit)
         if not (members.any() and task.monitor.search().remaining):
             break
-        # The whole residual is known for free, and its rank-1 approximation takes passes.
-        least = evidence.least_energy(fit.factors)
-        unproven = evidence.is_scant(objective) | ~fit.has_converged
-        members = members & (unproven | evidence.rivals_a_component(fit, least, objective))
-        if not members.any():
-            break
-        faint = members & evidence.is_near_noise(least, fit.error[:, 0], objective.operand)
-        newcomer = _newcomer(on_core, fit.factors, faint)
-        members = members & (unproven | (8 * evidence.least_energy(newcomer) > least))
+        unproven = evidence.is_scant(on_core) | ~fit.has_converged
+        members, newcomer = challenged(on_core, fit, members, unproven)
         if not members.any():
             break
         start = starts.exchanged(fit.factors, newcomer, objective.constraints.fixed)
@@ -34,6 +27,20 @@ def exchanged(task: Task, objective: Objective, core: Core, fit: Fit, members: H
         members = members & (trial.cost < (1 - thresholds.WORTHWHILE_GAIN) * fit.cost)[:, 0]
         fit = fit.or_better(trial)
     return fit
+
+
+def challenged(
+    objective: Objective, fit: Fit, members: Host, regardless: Host | bool = False
+) -> tuple[Host, Factors]:
+    """Whose residual holds a component that rivals the least needed one, and that component."""
+    # The whole residual is known for free, and its rank-1 approximation takes passes.
+    least, error = evidence.least_energy(fit.factors), fit.error[:, 0]
+    members = members & (regardless | (2 * error**2 > least * objective.operand.share[:, 0]))
+    if not members.any():
+        return members, []
+    faint = members & evidence.is_near_noise(least, error, objective.operand)
+    newcomer = _newcomer(objective, fit.factors, faint)
+    return members & (regardless | (8 * evidence.least_energy(newcomer) > least)), newcomer
 
 
 def _newcomer(objective: Objective, factors: Factors, faint: Host) -> Factors:

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpucpd.backend.arrays import namespace
 from gpucpd.backend.transfer import Host
+from gpucpd.objective.objective import Objective
 from gpucpd.solvers import starts
 from gpucpd.solvers.alternating import Alternating
 from gpucpd.solvers.fit import Fit
@@ -16,7 +17,7 @@ from gpucpd.solvers.monitor import Monitor
 from gpucpd.strategy import evidence, thresholds
 from gpucpd.strategy.annealing import annealed
 from gpucpd.strategy.compression import noise_floor
-from gpucpd.strategy.exchange import exchanged
+from gpucpd.strategy.exchange import challenged, exchanged
 from gpucpd.strategy.task import Standing, Task
 from gpucpd.strategy.whitening import deflation_start
 
@@ -25,6 +26,9 @@ def suits_newton(task: Task, fit: Fit | None = None) -> Host:
     """Whether Gauss-Newton will converge in few steps, or its steps are cheap. Else sweeps do."""
     rank = task.objective.rank
     if rank <= (thresholds.MODEST_RANK if task.start else thresholds.LOW_RANK):
+        return task.everyone
+    is_tiny = task.operand.cells <= thresholds.TINY_CELLS and rank <= thresholds.TINY_RANK
+    if is_tiny and not task.operand.has_gaps:
         return task.everyone
     shows_rank, is_noise_beyond, _ = task.spectrum
     suits = shows_rank | is_noise_beyond & (rank <= thresholds.MODEST_RANK)
@@ -77,34 +81,36 @@ def deflate(task: Task, standing: Standing, members: Host) -> Standing:
         )
     damping = FAR if task.at_random or count > 1 else NEAR
     fit = guessing.newton(task.relaxed, core, first, damping, floor, active=members)
-    proven = _is_proven(task, fit, floor)
+    proven = _is_proven(task.relaxed.on(core.operand), fit, floor)
     fit = core.expand_fit(fit)
     if objective.is_free:
         return Standing(objective, fit, ~proven, core if core.bases else None)
-    return _adopted(task, fit, proven) if proven.any() else standing
+    worthy = members & (proven | task.spectrum.shows_rank)
+    return _adopted(task, fit, worthy, fit.error[:, 0] <= floor) if worthy.any() else standing
 
 
-def _adopted(task: Task, guess: Fit, members: Host) -> Standing:
+def _adopted(task: Task, guess: Fit, members: Host, left_noise: Host) -> Standing:
     """Gauss-Newton on the true objective, from the relaxed one's minimum."""
-    whole, error = task.whole, guess.error[:, 0]
-    fit = task.newton(task.objective, whole, whole.reduce(guess.factors), NEAR, active=members)
-    if task.objective.constraints:
+    objective, whole, error = task.objective, task.whole, guess.error[:, 0]
+    fit = task.newton(objective, whole, whole.reduce(guess.factors), NEAR, active=members)
+    if not task.operand.has_gaps:
         # Bounds cannot lower the error, so a bounded fit that matches the free one is done.
-        proven = _is_proven(task, fit, error * (1 + 1e-4) * (not task.operand.has_gaps))
+        floor = error * (1 + 1e-4)
     else:
-        # Filling adds noise. The guess left only that, so at most a weak component is hidden.
+        # Filling adds noise. If the guess left only that, at most a weak component is hidden.
         weak = evidence.is_near_noise(evidence.least_energy(fit.factors), error, task.operand)
-        proven = fit.has_converged & ~weak | _is_proven(task, fit, 0.0 * error)
-    return Standing(task.objective, whole.expand_fit(fit), ~(members & proven))
+        floor = np.where(left_noise & ~weak & (not objective.constraints), error, 0.0)
+    proven = members & _is_proven(objective.on(whole.operand), fit, floor)
+    return Standing(objective, whole.expand_fit(fit), ~proven)
 
 
-def _is_proven(task: Task, fit: Fit, floor: Host) -> Host:
-    """Whether the residual is noise, or is too faint to hide a rival of any component."""
-    at_floor = evidence.is_exact(fit) | fit.has_converged & (fit.error[:, 0] <= floor)
-    if at_floor.all():
-        return np.asarray(at_floor)
-    rivalled = evidence.rivals_a_component(fit, evidence.least_energy(fit.factors), task.objective)
-    return np.asarray(at_floor | fit.has_converged & ~rivalled & ~evidence.is_scant(task.objective))
+def _is_proven(objective: Objective, fit: Fit, floor: Host) -> Host:
+    """Whether the residual is noise, or holds no rival of any component."""
+    proven = evidence.is_exact(fit) | fit.has_converged & (fit.error[:, 0] <= floor)
+    hopeful = ~proven & fit.has_converged & ~evidence.is_scant(objective)
+    if hopeful.any():
+        proven |= hopeful & ~challenged(objective, fit, hopeful)[0]
+    return np.asarray(proven)
 
 
 def is_in_doubt(task: Task, standing: Standing) -> Host:

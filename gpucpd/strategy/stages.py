@@ -31,7 +31,8 @@ STAGES = (
     Stage(ending.recover, when=ending.may_have_lost_a_component),
     Stage(ending.rejoin, when=ending.was_interrupted, iterates=False),
     Stage(ending.release, when=ending.may_do_without_ridge),
-    Stage(ending.finish, when=ending.always),
+    Stage(ending.finish_by_newton, when=ending.wants_the_very_minimum),
+    Stage(ending.finish_by_sweeps, when=ending.is_content_with_sweeps),
 )
 
 

@@ -49,6 +49,9 @@ host also loops over members, each of which costs it as much as the second numbe
 LOW_RANK = 5
 """Up to this rank a step of Gauss-Newton is solved for exactly, at the price of two sweeps."""
 
+TINY_CELLS, TINY_RANK = 2**15, 8
+"""On a complete tensor this small, and up to this rank, it costs hundredths of a second anyway."""
+
 MODEST_RANK = 16
 """Up to this rank it still repays its steps wherever the residual is noise."""
 
@@ -66,19 +69,17 @@ FIRST_HEAT, MOST_HEAT, LAST_HEAT = 0.15, 4.0, 3e-4
 ones must be kept from cancelling, which takes the first over the least possible error; and the most
 where few cells are known, and components would flee into the gaps."""
 
-SCARCE_STARTS = 8
-"""There most starts end in a poor minimum."""
-
 SWEEPS_PER_STEP = 5
 """Between two readings of the error, which cost a small core as much as a sweep."""
 
-LEAST_SWEEPS, MOST_SWEEPS, MOST_STARTS = 90, 300, 4
-"""The least come within 1% of the best error known on measured data, and more gain little."""
+LEAST_SWEEPS, MOST_SWEEPS, MOST_BOUNDED_SWEEPS, MOST_STARTS = 90, 300, 130, 8
+"""The least come within 1% of the best error known on measured data. Under bounds a fit settles
+sooner but has more minima, so more of the effort goes to starts."""
 
 SWEEP_OVERHEAD = 5_000_000
 """The multiplications that take as long as a sweep's Python."""
 
-FREE_SWEEPS, SWEEPS_OF_TENSOR = 160, 30
+FREE_SWEEPS, SWEEPS_OF_TENSOR = 160, 40
 """Annealing may cost the Python of so many sweeps, and so many sweeps of the whole tensor."""
 
 FILLINGS = 4
@@ -97,8 +98,8 @@ MUCH_LEFT = 0.3
 
 # Dropping the ridge.
 
-TRIAL_ITERATIONS = 30
+TRIALS, TRIAL_ITERATIONS = 4, 25
+"""Rounds of Gauss-Newton without the ridge. It converges linearly where the residual is large."""
 
-MODERATE_GROWTH, SLIGHT_GROWTH, MODERATE_ENERGY = 2.0, 1.02, 30.0
-"""Without the ridge, Σ weights² may grow by the first factor if the fit converges, and by the
-second if it is only slow; and never beyond the third, over ‖T‖²."""
+MODERATE_GROWTH, MODERATE_ENERGY = 1.5, 30.0
+"""Σ weights² is diverging if it grows by the first factor in them, or passes the second × ‖T‖²."""
