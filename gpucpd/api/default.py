@@ -66,7 +66,7 @@ def cpd(
         are cheap.
     tol : float, optional
         Stop when an iteration changes the error by less than `tol` times the error. The default
-        is from 1e-8 to 1e-4, by the data's size and kind. With 0, exactly `max_iter` iterations run.
+        is from 1e-8 to 1e-4, by the kind of data. With 0, exactly `max_iter` iterations run.
     max_iter : int, optional
         The most iterations, over all stages; by default 2000.
     seed : int, numpy.random.Generator, numpy.random.RandomState or None

@@ -3,6 +3,7 @@
 import math
 import os
 import sys
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,11 +66,23 @@ def _unwrapped(thing: Any, role: str) -> tuple[Any, Labels | None]:
     if _is(thing, "xarray", "DataArray"):
         coords = (np.asarray(thing[dim]) if dim in thing.coords else None for dim in thing.dims)
         return thing.data, Labels(tuple(map(str, thing.dims)), tuple(coords))
+    if _is(thing, "pandas", "DataFrame"):
+        _check_matrix(thing, role)
     if _is(thing, "pyttb", "tensor"):
         return thing.data, None
     if _is(thing, "pyttb", "sptensor"):
         return _densified(thing, role), None
     return thing, None
+
+
+def _check_matrix(frame: Any, role: str) -> None:
+    """A DataFrame is fitted as a matrix, which a table in long form is not."""
+    advice = "gpucpd.load(frame, modes=[...]) makes a tensor of a table in long form"
+    if any(dtype.kind not in "biufc" for dtype in frame.dtypes):
+        raise TypeError(f"{role} is a DataFrame with columns that are not numeric; {advice}")
+    keys = frame.iloc[:, :-1]
+    if keys.shape[1] > 1 and (2 * keys.nunique() <= len(keys)).all() and not keys.duplicated().any():
+        warnings.warn(f"{role} is a DataFrame, and is taken as a matrix; {advice}", stacklevel=5)
 
 
 def _densified(sparse: Any, role: str) -> Host:

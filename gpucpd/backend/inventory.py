@@ -16,6 +16,7 @@ from gpucpd.backend.transfer import HOST, Place, to_host
 _PACKAGES = (
     *("numpy", "scipy", "array-api-compat", "tqdm", "torch", "jax", "dask", "distributed"),
     *("matplotlib", "h5py", "netCDF4", "zarr", "clarabel", "tensorly", "pyttb"),
+    *("pandas", "xarray", "openpyxl", "pyarrow", "rdata", "nibabel", "tifffile", "safetensors"),
 )
 _CUPY_PACKAGES = ("cupy-cuda12x", "cupy-cuda13x", "cupy")
 

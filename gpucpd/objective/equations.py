@@ -37,17 +37,17 @@ class Equations(NamedTuple):
         xp = namespace(factor)
         diagonal = real(xp.linalg.diagonal(self.matrix))
         diagonal = diagonal if diagonal.ndim == factor.ndim else diagonal[..., None, :]
-        scale = xp.sqrt(diagonal + tiny(factor) ** 0.25)
-        inverse, rho = equilibrated_inverse(self.matrix, _RHO), _RHO * diagonal
+        scale, inverse = xp.sqrt(diagonal + tiny(factor) ** 0.25), equilibrated_inverse(self.matrix, _RHO)
+        pulling = _RHO * (diagonal[..., None] if inverse.ndim > factor.ndim else diagonal.mT) * inverse
 
         # The multipliers are kept in units in which no column's scale shows.
-        pull, slack, allowed = self.descent - rho * factor, dual / scale, factor
+        target, slack, step = factor + times(self.descent, inverse), dual / scale, 0.0
         for _ in range(_ADMM_STEPS):
-            wanted = factor + times(pull + rho * (allowed - slack), inverse) + slack
+            wanted = times(step - slack, pulling) + slack + target
             allowed = project(wanted)
-            slack = wanted - allowed
+            slack, step = wanted - allowed, allowed - factor
 
         # ADMM may lose, so each row goes only as far towards its answer as pays.
-        step = allowed - factor
-        length = dot(step, self.descent) / (dot(step, times(step, self.matrix)) + tiny(step))
-        return step * (1 - at_least(1 - at_least(length, 0.0), 0.0))[..., None], slack * scale
+        gain, curvature = dot(step, self.descent), dot(step, times(step, self.matrix))
+        length = at_least(gain, 0.0) / (xp.maximum(gain, curvature) + tiny(step))
+        return step * length[..., None], slack * scale

@@ -32,8 +32,10 @@ class Sweep:
         self.operand, self.columns = operand, penalty.shape[1] * rank
         self.ridge = penalty[..., None, None] * identity(rank, penalty)
 
-    def begin(self, factors: Factors) -> None:
-        self.factors, self.grams = list(factors), [gram(factor) for factor in factors]
+    def begin(self, factors: Factors, first: int = 0) -> None:
+        self.factors = list(factors)
+        # The first mode to move needs no Gram matrix of its own before it does.
+        self.grams: list[Array] = [None if n == first else gram(f) for n, f in enumerate(factors)]
         self.passes = Passes(self._complete(factors), self.columns)
 
     def equations(self, mode: int) -> Equations:
@@ -67,8 +69,8 @@ class Sweep:
 class RowSweep(Sweep):
     """Each row has the equations of its own observed cells: fewer sweeps, at R times the cost."""
 
-    def begin(self, factors: Factors) -> None:
-        super().begin(factors)
+    def begin(self, factors: Factors, first: int = 0) -> None:
+        super().begin(factors, first)
         self.pairs = [pairs(factor) for factor in factors]
         self.pattern = Passes(gapped(self.operand).pattern, self.columns * factors[0].shape[-1])
 

@@ -36,7 +36,7 @@ class Alternating(Solver[Objective, AlternatingState]):
 
     def start(self, objective: Objective, factors: Factors, direct: bool) -> AlternatingState:
         xp, error = namespace(factors[0]), objective.operand.error_of(factors, direct)
-        duals = [xp.zeros_like(factor[..., :1, :]) for factor in factors]
+        duals = [xp.zeros_like(factor) for factor in factors]
         return AlternatingState(
             factors, factors, duals, error, energy(factors), xp.zeros_like(error)
         )
@@ -55,12 +55,13 @@ class Alternating(Solver[Objective, AlternatingState]):
         xp, constraints = namespace(state.error), objective.constraints
         factors, previous, duals = state.factors, state.previous, list(state.duals)
         sweep, momentum = objective.sweep(penalty), state.momentum[..., None, None]
+        moving = constraints.moving(len(factors))
         for _ in range(sweeps):
             ahead = [
                 now if now is old else constraints.project(n, now + momentum * (now - old))
                 for n, (now, old) in enumerate(zip(factors, previous, strict=True))
             ]
-            sweep.begin(ahead)
+            sweep.begin(ahead, moving[0])
             _update_each_mode(objective, sweep, duals, _OVERRELAXATION if state.turn else 1.0)
             previous, factors = factors, sweep.factors
 

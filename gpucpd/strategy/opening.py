@@ -86,10 +86,10 @@ def deflate(task: Task, standing: Standing, members: Host) -> Standing:
     if objective.is_free:
         return Standing(objective, fit, ~proven, core if core.bases else None)
     worthy = members & (proven | task.spectrum.shows_rank)
-    return _adopted(task, fit, worthy, fit.error[:, 0] <= floor) if worthy.any() else standing
+    return _adopted(task, fit, worthy, proven) if worthy.any() else standing
 
 
-def _adopted(task: Task, guess: Fit, members: Host, left_noise: Host) -> Standing:
+def _adopted(task: Task, guess: Fit, members: Host, is_sound: Host) -> Standing:
     """Gauss-Newton on the true objective, from the relaxed one's minimum."""
     objective, whole, error = task.objective, task.whole, guess.error[:, 0]
     fit = task.newton(objective, whole, whole.reduce(guess.factors), NEAR, active=members)
@@ -97,9 +97,9 @@ def _adopted(task: Task, guess: Fit, members: Host, left_noise: Host) -> Standin
         # Bounds cannot lower the error, so a bounded fit that matches the free one is done.
         floor = error * (1 + 1e-4)
     else:
-        # Filling adds noise. If the guess left only that, at most a weak component is hidden.
+        # Filling adds noise. If the guess is sound, at most a weak component is hidden in it.
         weak = evidence.is_near_noise(evidence.least_energy(fit.factors), error, task.operand)
-        floor = np.where(left_noise & ~weak & (not objective.constraints), error, 0.0)
+        floor = np.where(is_sound & ~weak & (not objective.constraints), error, 0.0)
     proven = members & _is_proven(objective.on(whole.operand), fit, floor)
     return Standing(objective, whole.expand_fit(fit), ~proven)
 

@@ -1,6 +1,7 @@
 """`gpucpd fit`: its options, and the files that it leaves."""
 
 import errno
+import re
 import signal
 from pathlib import Path
 
@@ -176,3 +177,11 @@ def test_a_second_ctrl_c_aborts(run, monkeypatch):
     press_ctrl_c(monkeypatch, 2)
     assert run("fit t.npy --rank 2 --out o")[:2] == (130, "")
     assert sorted(contents(".")) == ["t.npy", "t.npz"]
+
+
+def test_the_ridge_is_set_and_reported(run, tensor):
+    assert run("fit t.npy --rank 2 --json").json["ridge"] == 0
+    assert run("fit t.npy --rank 2 --ridge 0.25 --json").json["ridge"] == 0.25
+    assert re.search(r"^ridge +0.25$", run("fit t.npy --rank 2 --ridge 0.25").out, re.MULTILINE)
+    for bad in ("-1", "inf", "strong"):
+        assert run(f"fit t.npy --rank 2 --ridge={bad}").failed_with("ridge must be 'auto' or")

@@ -100,3 +100,16 @@ def test_a_device_without_double_precision_says_what_to_do():
     counts = array_api_strict.asarray(np.ones((3, 4, 5), np.int16), device=device)
     with pytest.raises(TypeError, match=r"int16 are fitted in float64.*no_float64.*to float32"):
         gpucpd.cpd(counts, 1)
+
+
+def test_a_long_dataframe_is_not_taken_for_a_matrix_in_silence():
+    import pandas as pd
+
+    index = np.indices(TENSOR.shape).reshape(3, -1)
+    frame = pd.DataFrame({**dict(zip("ijk", index, strict=True)), "value": TENSOR.ravel()})
+    with pytest.warns(UserWarning, match=r"gpucpd\.load\(frame") as caught:
+        gpucpd.cpd(frame, 1)
+    assert caught[0].filename == __file__
+    with pytest.raises(TypeError, match=r"not numeric; gpucpd\.load\(frame"):
+        gpucpd.cpd(frame.astype({"i": str}), 1)
+    assert gpucpd.cpd(pd.DataFrame(TENSOR[0]), 1).shape == TENSOR.shape[1:]
