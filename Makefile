@@ -23,10 +23,10 @@ lint: $(VENV)/.has-lint
 bench: bench-real bench-planted
 
 bench-real: $(VENV)/.has-bench
-	$(BIN)/python -m bench --only real,tables --out bench/results/real $(BENCH_ARGS)
+	$(BIN)/python -m bench --only real --out bench/results/real $(BENCH_ARGS)
 
 bench-planted: $(VENV)/.has-bench
-	$(BIN)/python -m bench --only speed,kernels,reliability,stack,constrained,large \
+	$(BIN)/python -m bench --only speed,kernels,reliability,stack,constrained,large,tables \
 		--out bench/results/planted $(BENCH_ARGS)
 
 bench-quick: $(VENV)/.has-bench

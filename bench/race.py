@@ -5,7 +5,7 @@
 - On the first seed every configuration runs, for 5 seconds at most and no longer than the best so
   far. That ranks them: finishers by time, then the rest by their error when the winner finished.
   On later seeds the leading two always run, and the others follow for a few seconds more.
-- Those runs are capped at a multiple of our time, but at between 3 and 12 seconds (25 on measured
+- Those runs are capped at a multiple of our time, but at between 3 and 12 seconds (30 on measured
   data) unless more is needed to decide the row.
   A capped run counts as "more than" its cap.
 - Figures are medians over seeds. Once most seeds have a finisher, a slower run could not move the

@@ -26,7 +26,7 @@ def run(settings: Settings) -> Iterator[Row]:
         rivals = (peers.installed if is_plain else peers.tensorly_only)(settings.device)
         target = LEAST_SPEEDUPS.get(name, 2)
         (row,) = race_rows(
-            {name: workload}, rivals, settings, target=target, cap_multiple=50, longest_cap=25
+            {name: workload}, rivals, settings, target=target, cap_multiple=100, longest_cap=30
         )
         if row.data:
             rows.append(row := _with_quality(row, recipe.best))

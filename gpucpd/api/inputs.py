@@ -81,7 +81,11 @@ def _check_matrix(frame: Any, role: str) -> None:
     if any(dtype.kind not in "biufc" for dtype in frame.dtypes):
         raise TypeError(f"{role} is a DataFrame with columns that are not numeric; {advice}")
     keys = frame.iloc[:, :-1]
-    if keys.shape[1] > 1 and (2 * keys.nunique() <= len(keys)).all() and not keys.duplicated().any():
+    if (
+        keys.shape[1] > 1
+        and (2 * keys.nunique() <= len(keys)).all()
+        and not keys.duplicated().any()
+    ):
         warnings.warn(f"{role} is a DataFrame, and is taken as a matrix; {advice}", stacklevel=5)
 
 

@@ -37,8 +37,13 @@ class Equations(NamedTuple):
         xp = namespace(factor)
         diagonal = real(xp.linalg.diagonal(self.matrix))
         diagonal = diagonal if diagonal.ndim == factor.ndim else diagonal[..., None, :]
-        scale, inverse = xp.sqrt(diagonal + tiny(factor) ** 0.25), equilibrated_inverse(self.matrix, _RHO)
-        pulling = _RHO * (diagonal[..., None] if inverse.ndim > factor.ndim else diagonal.mT) * inverse
+        scale, inverse = (
+            xp.sqrt(diagonal + tiny(factor) ** 0.25),
+            equilibrated_inverse(self.matrix, _RHO),
+        )
+        pulling = (
+            _RHO * (diagonal[..., None] if inverse.ndim > factor.ndim else diagonal.mT) * inverse
+        )
 
         # The multipliers are kept in units in which no column's scale shows.
         target, slack, step = factor + times(self.descent, inverse), dual / scale, 0.0

@@ -92,7 +92,7 @@ def _effort(task: Task, on_copy: Objective) -> tuple[int, int]:
     most = thresholds.MOST_BOUNDED_SWEEPS if objective.constraints else thresholds.MOST_SWEEPS
     sweeps = min(max(budget // (overhead + work), thresholds.LEAST_SWEEPS), most)
     # A further start takes part in half of the sweeps.
-    spare = max((budget // sweeps - overhead - work) * bool(objective.constraints), overhead // 4)
+    spare = max((budget // sweeps - overhead - work) * bool(objective.constraints), overhead // 8)
     count = min(1 + 2 * spare // work, thresholds.MOST_STARTS)
     if objective.is_scarce:
         count = thresholds.MOST_STARTS

@@ -79,7 +79,7 @@ sooner but has more minima, so more of the effort goes to starts."""
 SWEEP_OVERHEAD = 5_000_000
 """The multiplications that take as long as a sweep's Python."""
 
-FREE_SWEEPS, SWEEPS_OF_TENSOR = 160, 40
+FREE_SWEEPS, SWEEPS_OF_TENSOR = 140, 40
 """Annealing may cost the Python of so many sweeps, and so many sweeps of the whole tensor."""
 
 FILLINGS = 4
