@@ -20,6 +20,7 @@ from bench.sections import (
     kernel_costs,
     large,
     real,
+    sparse,
     speed,
     stack,
     success_rate,
@@ -36,6 +37,7 @@ SECTIONS: dict[str, Callable[[Settings], Iterator[Row]]] = {
     "constrained": constrained.run,
     "large": large.run,
     "tables": tables.run,
+    "sparse": sparse.run,
 }
 WORKLOADS_OF = {
     "real": workloads.REAL,

@@ -11,7 +11,6 @@ from gpucpd.api.job import running
 from gpucpd.api.request import Options, checked
 from gpucpd.backend.arrays import epsilon, is_complex
 from gpucpd.backend.transfer import Host, to_host, upload
-from gpucpd.model.algebra import dense
 from gpucpd.operands.blocks import tiles
 from gpucpd.operands.operand import Operand
 
@@ -67,7 +66,7 @@ def core_consistency(
         raise ValueError(f"the model has shape {shape} and the tensor {cells.shape}")
     options = Options(device=device, memory_limit=memory_limit)
     request = checked("core_consistency", cells, len(weights), options)
-    with running(request, gaps=True) as job:
+    with running(request, gaps=True, keeps_slices=True) as job:
         operand = job.operand
         if any(map(np.iscomplexobj, (weights, *units))) and not is_complex(operand.like):
             raise TypeError("the model is complex but the tensor is real; make it complex too")
@@ -87,18 +86,15 @@ def consistency(operand: Operand, weights: Host, units: Sequence[Host]) -> float
     def placed(matrix: Host) -> Any:
         return upload(matrix.astype(dtype)[None], operand.like)
 
-    # Filling divides the residual by the observed share, which is undone below.
-    share = operand.share.item()
-    operand = operand.filled([placed(factor[None]) for factor in factors], unbiased=True)
+    model = [placed(factor[None]) for factor in factors]
     ranges = [_column_space(factor, epsilon(operand.like)) for factor in factors]
     sizes, excess = [len(values) for _, values in ranges], 0.0
     for slab in tiles(sizes, operand.source.workspace // _COPIES_OF_SLAB) if all(sizes) else ():
         bases = [basis[:, part] for (basis, _), part in zip(ranges, slab, strict=True)]
-        core = to_host(operand.project(dict(enumerate(map(placed, bases)))))[0]
-        core = core - dense([u.conj().T @ f for u, f in zip(bases, factors, strict=True)])
+        core = to_host(operand.projected_residual(model, dict(enumerate(map(placed, bases)))))[0]
         for (_, values), part in zip(ranges, slab, strict=True):
             core = np.moveaxis(core, 0, -1) / values[part]
-        excess += float(np.linalg.norm(share * core) ** 2)
+        excess += float(np.linalg.norm(core) ** 2)
     return 100 * (1 - excess / len(weights))
 
 

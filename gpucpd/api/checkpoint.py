@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,7 +18,6 @@ from gpucpd.model import archive
 from gpucpd.model.algebra import Factors
 from gpucpd.model.result import CPResult
 from gpucpd.model.schema import from_arrays, to_arrays
-from gpucpd.operands.fingerprint import fingerprint
 from gpucpd.solvers.fit import MAX_ITER, STOPPED, Fit
 from gpucpd.solvers.monitor import Report
 
@@ -119,8 +119,8 @@ def _identity(job: Job) -> Iterator[tuple[str, Host]]:
             for n in job.request.constraints.fixed
         )
     yield "ridge", np.array("auto" if job.request.ridge is None else job.request.ridge)
-    yield "missing_cells", np.array(job.missing)
-    yield "data", fingerprint(job.operand)
+    yield "missing_cells", np.array(min(job.missing, sys.maxsize))
+    yield "data", job.fingerprint()
     # Extreme data is rescaled before the fingerprint sees it.
     yield "norm", job.norm
 

@@ -97,11 +97,13 @@ def dcpd(
     shape, cold = request.tensor.shape, init is None
     _check_rank1(rank1, shape)
     diagnostics = checks.flag(diagnostics, "diagnostics")
-    slices = 3 * math.prod(shape) if callable(rank1) else rank1_cells(shape)
-    if rank1 == "ce":
-        slices += request.rank * math.prod(shape) // sorted(shape)[1]
 
-    with running(request, MAX_ITERATIONS, slices=slices) as job:
+    def slices(shape: tuple[int, ...]) -> int:
+        cells = math.prod(shape)
+        coupled = request.rank * cells // sorted(shape)[1] if rank1 == "ce" else 0
+        return 3 * cells if callable(rank1) else rank1_cells(shape) + coupled
+
+    with running(request, MAX_ITERATIONS, slices=slices, keeps_slices=callable(rank1)) as job:
         operand, deflation = job.operand, _deflation(job, rank1, cold)
         recorder = RecordingAngles(deflation) if diagnostics else None
         start = zero_model(operand, request.rank) if cold else _start(job)

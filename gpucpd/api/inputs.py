@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpucpd.api import checks
+from gpucpd.api.sparse_inputs import as_sparse, is_sparse
 from gpucpd.backend.arrays import Array, detached, is_array
 from gpucpd.backend.foreign import borrowed, home_of, type_name
-from gpucpd.backend.memory import format_bytes, usable_memory
 from gpucpd.backend.transfer import HOST, Host, Place, numpy_dtype, to_host
 from gpucpd.model.labels import LabelledTensor, Labels
+from gpucpd.model.sparse import SparseTensor
 
 MAX_ORDER = 24
 MAX_CELLS = 2**46
@@ -42,7 +43,18 @@ class Tensor(NamedTuple):
 def read_tensor(tensor: Any, mask: Any = None, batched: bool = False) -> Tensor:
     batched = checks.flag(batched, "batched")
     given, labels = _unwrapped(tensor, "the tensor")
-    data = _readable(given, "the tensor")
+    if isinstance(mask, str) and mask != "stored":
+        raise ValueError(f"mask must be an array of True and False, or 'stored', not {mask!r}")
+    data: Any
+    only_stored, home = isinstance(mask, str), HOST
+    if sparse := as_sparse(given, only_stored):
+        (data, home), mask = sparse, None if only_stored else mask
+        if batched or mask is not None:
+            data = _densified(data, "a stack" if batched else "a mask other than 'stored'")
+    elif only_stored:
+        raise ValueError("mask='stored' is for a sparse tensor; mark a dense one's gaps with NaN")
+    else:
+        data, home = _readable(given, "the tensor"), home_of(given) if is_array(given) else HOST
     _check_cells(data, batched)
     if labels and batched:
         labels = Labels(labels.dims[1:], labels.coords[1:])
@@ -52,7 +64,7 @@ def read_tensor(tensor: Any, mask: Any = None, batched: bool = False) -> Tensor:
         if np.ma.is_masked(data):
             mask = ~data.mask if mask is None else ~data.mask & to_host(mask[...])
         data = data.data
-    return Tensor(data, mask, labels, batched, home_of(given) if is_array(given) else HOST)
+    return Tensor(data, mask, labels, batched, home)
 
 
 def _is(thing: object, module: str, name: str) -> bool:
@@ -70,8 +82,6 @@ def _unwrapped(thing: Any, role: str) -> tuple[Any, Labels | None]:
         _check_matrix(thing, role)
     if _is(thing, "pyttb", "tensor"):
         return thing.data, None
-    if _is(thing, "pyttb", "sptensor"):
-        return _densified(thing, role), None
     return thing, None
 
 
@@ -89,19 +99,13 @@ def _check_matrix(frame: Any, role: str) -> None:
         warnings.warn(f"{role} is a DataFrame, and is taken as a matrix; {advice}", stacklevel=5)
 
 
-def _densified(sparse: Any, role: str) -> Host:
-    """All the cells of a pyttb `sptensor`."""
-    shape = tuple(map(int, sparse.shape))
-    size, room = math.prod(shape) * sparse.vals.itemsize, usable_memory() // 2
-    if size > room:
-        raise ValueError(
-            f"{role} is sparse (pyttb.sptensor), and gpucpd fits dense tensors: with its zeros it "
-            f"would take {format_bytes(size)}, over half of this machine's memory"
-        )
-    cells = np.zeros(shape, sparse.vals.dtype)
-    if sparse.vals.size:
-        cells[tuple(sparse.subs.astype(np.intp).T)] = sparse.vals.ravel()
-    return cells
+def _densified(sparse: Any, purpose: str) -> Host:
+    if not isinstance(sparse, SparseTensor):
+        raise ValueError(f"{purpose} needs dense chunks, and this Dask array's are sparse")
+    try:
+        return np.asarray(sparse)
+    except ValueError as error:
+        raise ValueError(f"{purpose} needs dense cells, and {error}") from error
 
 
 def _readable(thing: Any, role: str) -> Any:
@@ -109,10 +113,10 @@ def _readable(thing: Any, role: str) -> Any:
     name = type_name(thing)
     if isinstance(thing, str | os.PathLike):
         raise TypeError(f"{role} must be a numeric array, not text; gpucpd.load reads a file")
-    if _is_sparse(thing):
-        raise TypeError(
-            f"{role} is sparse ({name}), and gpucpd fits dense tensors; make it dense first"
-        )
+    if sparse := as_sparse(thing):
+        return _densified(sparse[0], role)
+    if hasattr(thing, "todense"):
+        raise TypeError(f"{role} is a sparse {name}; convert it to SciPy's coo_array")
     if isinstance(thing, np.matrix):
         return np.asarray(thing)
     if is_array(thing):
@@ -132,12 +136,6 @@ def _readable(thing: Any, role: str) -> Any:
     return cells
 
 
-def _is_sparse(thing: Any) -> bool:
-    """By the marks of SciPy and CuPy, of the package `sparse`, and of PyTorch."""
-    marked = hasattr(thing, "tocoo") or hasattr(thing, "todense")
-    return marked or str(getattr(thing, "layout", "")).startswith("torch.sparse")
-
-
 def _check_cells(data: Any, batched: bool) -> None:
     dtype, shape = numpy_dtype(data), tuple(data.shape)
     if dtype.kind not in "biufc":
@@ -152,7 +150,7 @@ def _check_cells(data: Any, batched: bool) -> None:
         )
     if 0 in shape:
         raise ValueError(f"the tensor is empty: its shape is {shape}")
-    if math.prod(shape) > MAX_CELLS:
+    if math.prod(shape) > MAX_CELLS and not is_sparse(data):
         raise ValueError(f"the tensor's shape {shape} is too large: the limit is 2**46 cells")
 
 

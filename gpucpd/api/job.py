@@ -1,6 +1,6 @@
 """A request with its tensor open: the operand, the monitor, and the caller's units."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -10,17 +10,22 @@ import numpy as np
 from gpucpd.api.init import Init, column_norms, start_from
 from gpucpd.api.observers import from_callback, progress_bar
 from gpucpd.api.request import Request
+from gpucpd.api.sparse_inputs import is_sparse, prepared
 from gpucpd.backend.arrays import contiguous
 from gpucpd.backend.devices import device_name
+from gpucpd.backend.memory import format_bytes, usable_memory
 from gpucpd.backend.sampling import gaussian
-from gpucpd.backend.transfer import Host, real_dtype, to_host
+from gpucpd.backend.transfer import Host, numpy_dtype, real_dtype, to_host
 from gpucpd.model.algebra import Factors, unit_columns
 from gpucpd.model.diagnostics import Usage
 from gpucpd.model.normal_form import normal_form
 from gpucpd.model.result import CPResult
+from gpucpd.model.sparse import SparseTensor
 from gpucpd.objective.curvature import cells_per_start
 from gpucpd.objective.objective import Objective
+from gpucpd.operands.fingerprint import fingerprint
 from gpucpd.operands.operand import Operand
+from gpucpd.operands.sparse.opening import fingerprint_entries
 from gpucpd.operands.storage import Storage
 from gpucpd.operands.survey import survey
 from gpucpd.solvers.fit import STATUSES, Fit
@@ -29,26 +34,38 @@ from gpucpd.solvers.monitor import Monitor, Observer
 
 @contextmanager
 def running(
-    request: Request, max_iter: int = 1, *, slices: int = 0, gaps: bool = False
+    request: Request,
+    max_iter: int = 1,
+    *,
+    slices: Callable[[tuple[int, ...]], int] | None = None,
+    gaps: bool = False,
+    keeps_slices: bool = False,
 ) -> Iterator["Job"]:
     """Open the tensor. `max_iter` is the method's default.
 
-    `slices` is the size of what the method must hold of each member besides factor-sized arrays,
-    and `gaps` whether it works on an objective, which alone can do without some cells.
+    `slices` gives for a dense tensor's shape what the method holds of each member besides
+    factor-sized arrays, and `gaps` says whether it works on an objective, which alone can do
+    without some cells. With `keeps_slices` a sparse tensor's operand has the empty ones too.
     """
-    tensor, shape, rank = request.tensor, request.tensor.shape, request.rank
-    per_start = slices + rank * (16 * sum(shape) + 4 * len(shape) ** 2 * rank)
-    if gaps:
-        per_start = cells_per_start(shape, rank)
+    tensor, rank = request.tensor, request.rank
+    data, kept = _to_fit(request, eagerly=gaps and not request.init, keeps_slices=keeps_slices)
+    shape = tuple(map(int, data.shape[tensor.batched :]))
+    per_start = rank * (16 * sum(shape) + 4 * len(shape) ** 2 * rank)
+    if not is_sparse(data):
+        per_start = (
+            cells_per_start(shape, rank) if gaps else per_start + (slices(shape) if slices else 0)
+        )
+    elif data.is_partial:
+        per_start += 6 * sum(shape) * rank**2
     needed = tensor.members * (request.n_starts or 1) * per_start
     with ExitStack() as stack:
         stack.enter_context(request.place.current())
         # Overflow is looked for where it matters, and a GPU would not report it anyway.
         stack.enter_context(np.errstate(all="ignore"))
         storage = Storage(
-            tensor.data, tensor.mask, tensor.batched, request.place, request.memory_limit, needed
+            data, tensor.mask, tensor.batched, request.place, request.memory_limit, needed
         )
-        operand, norm, missing, counts = survey(storage)
+        operand, norm, missing, counts, listed = survey(storage)
         if missing and not gaps:
             raise ValueError(
                 f"the tensor has {missing} missing cells (NaN or masked), which "
@@ -61,7 +78,24 @@ def running(
             total = budget if request.tol == 0 else None
             observers.append(stack.enter_context(progress_bar(request.name, total)))
         monitor = Monitor(budget, observers)
-        yield Job(request, operand, norm, missing, counts, monitor, storage.workspace)
+        yield Job(request, operand, norm, missing, counts, monitor, storage.workspace, kept, listed)
+
+
+def _to_fit(request: Request, eagerly: bool, keeps_slices: bool) -> tuple[Any, dict[int, Host]]:
+    tensor, rank = request.tensor, request.rank
+    if not isinstance(tensor.data, SparseTensor):
+        return tensor.data, {}
+    if (
+        size := rank * sum(tensor.shape) * max(tensor.data.dtype.itemsize, 8)
+    ) > usable_memory() // 2:
+        raise ValueError(
+            f"the factors of a tensor of shape {tensor.shape} would take {format_bytes(size)} at "
+            f"rank {rank}, over half of this machine's memory; number its indices without gaps"
+        )
+    droppable = () if keeps_slices else request.constraints.moving(len(tensor.shape))
+    data, kept = prepared(tensor.data, droppable, eagerly)
+    is_dense_for_torch = request.place.is_torch and not is_sparse(data)
+    return (request.place.put(data) if is_dense_for_torch else data), kept
 
 
 @dataclass(frozen=True)
@@ -76,6 +110,14 @@ class Job:
     monitor: Monitor
     allowance: int
     """The cells that the solver may spend on its own arrays."""
+    kept: dict[int, Host]
+    """The slices that the operand has, for the modes that have lost empty ones."""
+    listed: SparseTensor | None
+
+    def fingerprint(self) -> Host:
+        if is_sparse(entries := self.listed or self.request.tensor.data):
+            return fingerprint_entries(entries)
+        return fingerprint(self.operand)
 
     @property
     def usage(self) -> Usage:
@@ -89,8 +131,14 @@ class Job:
         request, like = self.request, to_host(self.operand.like)
         random = [
             unit_columns(gaussian(request.rng, (1, n, request.rank), like))[1]
-            for n in request.tensor.shape
+            for n in self.operand.shape
         ]
+        init = init._replace(
+            factors=[
+                f if f is None or n not in self.kept else f[:, self.kept[n]]
+                for n, f in enumerate(init.factors)
+            ]
+        )
         fixed, nonneg = request.constraints.fixed, request.constraints.nonneg
         return [request.place.put(f) for f in start_from(init, self.norm, random, fixed, nonneg)]
 
@@ -113,6 +161,11 @@ class Job:
         if not (units < np.finfo(real_type).max).all():
             raise ValueError(f"the weights overflow {real_type}; scale the fixed factors up")
         weights = weights * place.put(units.astype(real_type))
+
+        for n, rows in self.kept.items():
+            whole = np.zeros((1, tensor.shape[n], weights.shape[-1]), numpy_dtype(factors[n]))
+            whole[:, rows] = to_host(factors[n])
+            factors[n] = whole
 
         def for_caller(array: Any) -> Any:
             return tensor.home.put(contiguous(array if tensor.batched else array[0, ...]))

@@ -28,6 +28,9 @@ from gpucpd.solvers.refine import affordable_starts, as_fit, refine
 
 TOLERANCE, MAX_ITERATIONS = 1e-12, 1000
 
+# What a start of CE holds on a sparse tensor, for each row of a factor.
+_LANCZOS_VECTORS = 128
+
 
 def thosvd(
     tensor: Any,
@@ -145,7 +148,7 @@ def ce(
     options = Options(init, tol, max_iter, seed, device, memory_limit, callback, progress)
     request = checked("ce", read_tensor(tensor, batched=batched), 1, options)
     require_order_3(request.tensor.shape)
-    with running(request, MAX_ITERATIONS, slices=_refinement_cells(request.tensor.shape)) as job:
+    with running(request, MAX_ITERATIONS, slices=_refinement_cells) as job:
         return concluded(job, _refined(job, starts=1))
 
 
@@ -201,8 +204,10 @@ def best_rank1(
     """
     options = Options(init, tol, max_iter, seed, device, memory_limit, callback, progress, n_starts)
     request = checked("best_rank1", read_tensor(tensor, batched=batched), 1, options)
-    certify, cells = checks.flag(certify, "certify"), _refinement_cells(request.tensor.shape)
-    with running(request, MAX_ITERATIONS, slices=cells) as job:
+    certify = checks.flag(certify, "certify")
+    with running(request, MAX_ITERATIONS, slices=_refinement_cells) as job:
+        shape = job.operand.shape
+        cells = _refinement_cells(shape) if job.operand.is_dense else _LANCZOS_VECTORS * sum(shape)
         fit = _refined(job, request.n_starts or affordable_starts(job.operand, cells))
         return concluded(job, fit, certificate=_certificate(job, fit) if certify else None)
 
@@ -223,7 +228,7 @@ def rank1_cells(shape: tuple[int, ...]) -> int:
 
 
 def _direct(request: Request, method: Callable[[Operand], Factors]) -> CPResult:
-    with running(request, slices=rank1_cells(request.tensor.shape)) as job:
+    with running(request, slices=rank1_cells) as job:
         return job.result(as_fit(job.operand, method(job.operand)))
 
 

@@ -14,8 +14,10 @@ from gpucpd.api.restrictions import read_restrictions
 from gpucpd.backend.arrays import is_dask
 from gpucpd.backend.devices import choose_place
 from gpucpd.backend.memory import parse_bytes
-from gpucpd.backend.transfer import Place
+from gpucpd.backend.transfer import HOST, Place
+from gpucpd.model.sparse import SparseTensor
 from gpucpd.objective.constraints import Constraints
+from gpucpd.operands.sparse.opening import Chunks
 
 
 class Options(NamedTuple):
@@ -69,10 +71,14 @@ def checked(
     rank, device, limit = checks.count(rank, "rank"), options.device, options.memory_limit
     if options.callback is not None and not callable(options.callback):
         raise TypeError(f"callback must be a function of one argument, not {options.callback!r}")
-    if is_dask(tensor.data) and device not in (None, "auto", "cpu"):
+    data, home = tensor.data, tensor.home
+    is_scattered = is_dask(data) or isinstance(data, Chunks)
+    if is_scattered and device not in (None, "auto", "cpu"):
         raise ValueError("a Dask array is fitted where its chunks are; leave device out")
     init = read_init(options.init, tensor, rank)
-    cells = 0 if is_dask(tensor.data) else math.prod(tensor.data.shape)
+    cells = 0 if is_scattered else math.prod(data.shape)
+    if isinstance(data, SparseTensor):  # on the CPU, SciPy's products are the quickest
+        cells, home = len(data.values), HOST if home.is_cpu else home
     return Request(
         name,
         tensor,
@@ -88,5 +94,5 @@ def checked(
         init=init,
         constraints=Constraints(*read_restrictions(terms.nonneg, terms.fixed_modes, tensor, init)),
         ridge=checks.ridge(terms.ridge),
-        place=choose_place(device, tensor.home, cells, rank=rank),
+        place=choose_place(device, home, cells, rank=rank),
     )

@@ -10,6 +10,7 @@ from gpucpd.backend.arrays import Array, conj, device_of, identity, namespace, r
 from gpucpd.linalg.small import LinearMap, conjugate_gradient, damped_inverse, solve
 from gpucpd.model.algebra import Factors
 from gpucpd.operands.gapped import gapped
+from gpucpd.operands.masked import Masked
 from gpucpd.operands.operand import Operand
 
 # Up to this many unknowns N R², a dense solve costs less than the CG steps that it replaces.
@@ -152,7 +153,8 @@ class MaskedCurvature(Curvature):
 
     def __init__(self, operand: Operand, x: Array, penalty: Array | None = None) -> None:
         super().__init__(operand, x, penalty)
-        self.operand, self.factors = gapped(operand), unstacked(x, operand.shape)
+        assert isinstance(operand, Masked)
+        self.operand, self.factors = operand, unstacked(x, operand.shape)
 
     def _weight_of_data(self, operand: Operand) -> Array:
         return 0 * super()._weight_of_data(operand)

@@ -21,7 +21,7 @@ _ROWS_UP_TO_RANK = 16
 def is_scarce(operand: Operand, rank: int) -> bool:
     """Whether most cells are missing, and each unknown rests on few of the others."""
     share = float(operand.share.min())
-    return share < 0.5 and share * operand.cells < 100 * rank * sum(operand.shape)
+    return share < 0.5 and share * float(operand.cells) < 100 * rank * sum(operand.shape)
 
 
 def is_cheap(operand: Operand) -> bool:
@@ -36,7 +36,8 @@ def is_uneven(operand: Operand) -> bool:
 def needs_rows(operand: Operand, rank: int) -> bool:
     """Whether a sweep should give each row its own equations, and not impute."""
     affordable = operand.members * max(operand.shape) * rank**2 <= 4 * operand.source.workspace
-    return affordable and (rank <= _ROWS_UP_TO_RANK or is_scarce(operand, rank))
+    is_better = rank <= _ROWS_UP_TO_RANK or is_scarce(operand, rank)
+    return (affordable and is_better) or not operand.is_dense
 
 
 def roughly_filled(operand: Operand) -> Operand:

@@ -1,6 +1,5 @@
 """What `cpd` is asked to minimise, and all that its solvers and its strategy may ask of it."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -10,12 +9,15 @@ import numpy as np
 from gpucpd.backend.arrays import Array, at_least, namespace, real
 from gpucpd.backend.transfer import Host, real_dtype, to_host, upload
 from gpucpd.model.algebra import Factors, absorb, energy, overlaps
+from gpucpd.model.sparse import SparseTensor
 from gpucpd.objective import gaps
 from gpucpd.objective.constraints import Box, Constraints
 from gpucpd.objective.curvature import Curvature, MaskedCurvature
 from gpucpd.objective.ridge import Ridge
 from gpucpd.objective.squares import RowSweep, Sweep
 from gpucpd.operands.operand import Operand
+from gpucpd.operands.sparse.observed import Observed
+from gpucpd.operands.sparse.operand import Sparse
 
 
 @dataclass(frozen=True)
@@ -141,6 +143,32 @@ class Objective:
         """For each member, whether its ridge is there only in case the weights diverge."""
         return np.asarray((self.ridge.relative[:, 0] > 0) & (self.operand.share[:, 0] == 1))
 
+    @property
+    def has_newton(self) -> bool:
+        """Whether Gauss-Newton, which pads every factor to the longest, can be afforded."""
+        return self.operand.is_dense
+
+    @property
+    def can_compress(self) -> bool:
+        """Whether a core of the relaxed objective's tensor would say anything of this one."""
+        return self.operand.is_dense and not self.is_scarce
+
+    def heaviest_entries(self, count: int) -> SparseTensor | None:
+        """Of a sparse tensor whose other cells are zeros."""
+        if not isinstance(self.operand, Sparse) or self.operand.has_gaps:
+            return None
+        return self.operand.heaviest(count)
+
+    def spectral_core(self, rng: np.random.Generator) -> tuple[Array, dict[int, Array]] | None:
+        """Of a tensor that is known only in a list of cells: an R-sized core, and its bases."""
+        if not isinstance(operand := self.operand, Observed):
+            return None
+        bases = {
+            n: operand.principal_axes(n, min(self.rank, size), rng)
+            for n, size in enumerate(operand.shape)
+        }
+        return operand.project(bases) / float(operand.share[0, 0]), bases
+
     @cached_property
     def is_scarce(self) -> bool:
         """Whether too few cells are known for filling the others to give a usable tensor."""
@@ -164,7 +192,7 @@ class Objective:
     def work(self) -> int:
         """The time of a sweep of one start, in multiplications of a large matrix product."""
         rank, shape = self.rank, self.operand.shape
-        cells = math.prod(self.operand.source.shape[1:])
+        cells = self.operand.pass_cells
         passes = 2 + 6 * self.operand.has_gaps + 2 * rank * self._needs_rows
         inverses = sum(shape) // 4 if self._needs_rows else len(shape)
         rows = sum(size * (4 if self.constraints.binds(n) else 1) for n, size in enumerate(shape))

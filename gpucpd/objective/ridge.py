@@ -29,7 +29,7 @@ class Ridge(NamedTuple):
         The noise in the estimates is the residual's times the unknowns for each spare cell, and
         shrinking by as much predicts best. That matters as far as there are cells to predict.
         """
-        noise = unknowns / np.maximum(share * cells - unknowns, unknowns)
+        noise = unknowns / np.maximum(share * float(cells) - unknowns, unknowns)
         return cls(0.0, _LEAST + noise * np.minimum(2.5 * (1 - share), 1))
 
     @property

@@ -12,6 +12,7 @@ from gpucpd.operands.dense import Dense, operand_on
 from gpucpd.operands.masked import Masked
 from gpucpd.operands.operand import Operand
 from gpucpd.operands.source import ELEMENTWISE
+from gpucpd.operands.sparse.operand import Sparse
 
 
 def single_precision(like: Array) -> np.dtype[Any]:
@@ -20,6 +21,8 @@ def single_precision(like: Array) -> np.dtype[Any]:
 
 def copied(operand: Operand, dtype: np.dtype[Any], place: Place, workspace: int) -> Operand:
     """In one pass, or in none if it is a scaled copy in that type already."""
+    if isinstance(operand, Sparse):
+        return operand if numpy_dtype(operand.like) == dtype else operand.in_type(dtype)
     source, norm = operand.source, operand.norm
     if isinstance(source, Dense) and numpy_dtype(source.like) == dtype and norm is None:
         values, observed, _ = source.whole

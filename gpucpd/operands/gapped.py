@@ -35,10 +35,6 @@ class Gapped(Operand, ABC):
     def descent(self, factors: Factors, direct: bool) -> tuple[Factors, Array]:
         return super().descent(factors, direct=True)
 
-    @abstractmethod
-    def curvature(self, factors: Factors, steps: Factors) -> Factors:
-        """Jᴴ W J times `steps`, for the model's Jacobian J and the mask W."""
-
     @property
     @abstractmethod
     def pattern(self) -> Operand:

@@ -20,6 +20,7 @@ class Masked(Gapped):
     _pattern: Operand | None = None
 
     def curvature(self, factors: Factors, steps: Factors) -> Factors:
+        """Jᴴ W J times `steps`, for the model's Jacobian J and the mask W."""
         rows, step_rows = ([model[mode].mT for mode in self.layout] for model in (factors, steps))
         kernel = partial(_curvature, rows, step_rows)
         products = self.source.run(kernel, ELEMENTWISE * factors[0].shape[1])

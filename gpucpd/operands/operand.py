@@ -8,10 +8,18 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from gpucpd.backend.arrays import Array, at_least, conj, is_complex, namespace, real, zeros
+from gpucpd.backend.arrays import Array, adjoint, at_least, conj, is_complex, namespace, real, zeros
 from gpucpd.backend.transfer import Host, take_members
 from gpucpd.linalg.lanczos import EIGH_SIZE, Hermitian
-from gpucpd.model.algebra import Factors, column_count, gram, hadamard, hadamard_except, overlaps
+from gpucpd.model.algebra import (
+    Factors,
+    column_count,
+    dense,
+    gram,
+    hadamard,
+    hadamard_except,
+    overlaps,
+)
 from gpucpd.operands import kernels
 from gpucpd.operands.products import Partial, best_run
 from gpucpd.operands.source import ELEMENTWISE, NO_TEMPORARIES, Source
@@ -25,6 +33,9 @@ class Contractible(Protocol):
 
     @property
     def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def is_dense(self) -> bool: ...
 
     def contract(self, factors: Mapping[int, Array]) -> Partial: ...
 
@@ -58,6 +69,8 @@ class Operand:
         The part of `energy` that compression left out of the source.
     """
 
+    is_dense = True
+    """Whether it has all its cells, and can leave several modes uncontracted."""
     has_gaps = False
     coverage: Sequence[Host] = ()
     """With gaps: for each mode the observed share of each slice, `(members, I_n)`."""
@@ -100,6 +113,16 @@ class Operand:
         return self
 
     @property
+    def pass_cells(self) -> int:
+        """The cells of a dense tensor whose pass takes as long."""
+        return math.prod(self.source.shape[1:])
+
+    @property
+    def is_positive(self) -> bool:
+        """Whether it is known to be mostly positive, as counts and ratings are."""
+        return False
+
+    @property
     def is_small(self) -> bool:
         """Whether a copy of the whole stack is affordable, and on a cluster worth fetching."""
         room = max(self.source.largest_partial, min(self.source.workspace, 2**17))
@@ -139,6 +162,11 @@ class Operand:
         shrink = min(basis.shape[2] / basis.shape[1] for basis in bases.values())
         (core,) = self.source.run(partial(kernels.project, self._rows(bases)), shrink)
         return self._in_order_of_modes(core)
+
+    def projected_residual(self, factors: Factors, bases: Mapping[int, Array]) -> Array:
+        """The same, in every mode, of the residual of a model with one start: zero in any gaps."""
+        model = dense([adjoint(bases[n]) @ factor[:, 0, ...] for n, factor in enumerate(factors)])
+        return self.filled(factors).project(bases) - model
 
     def cells_in_memory(self) -> Array:
         """A dense copy of the whole stack."""

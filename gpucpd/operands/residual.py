@@ -4,9 +4,10 @@ from collections.abc import Mapping
 
 from gpucpd.backend.arrays import Array, adjoint, namespace, packed
 from gpucpd.linalg.lanczos import Hermitian, times
-from gpucpd.model.algebra import Factors, gram, hadamard, hadamard_except, kronecker_rows
-from gpucpd.operands.operand import Operand, mttkrp
+from gpucpd.model.algebra import Factors, gram, hadamard, hadamard_except, kronecker_rows, replaced
+from gpucpd.operands.operand import Contractible, Operand, mttkrp
 from gpucpd.operands.products import Partial
+from gpucpd.operands.sparse.operand import Sparse
 
 
 class Residual:
@@ -20,7 +21,7 @@ class Residual:
         self, tensor: Operand, model: Factors, mttkrps: Mapping[int, Array] | None = None
     ) -> None:
         self.tensor, self.model, self.mttkrps = tensor, model, mttkrps or {}
-        self.shape = tensor.shape
+        self.shape, self.is_dense = tensor.shape, tensor.is_dense
 
     def contract(self, factors: Mapping[int, Array]) -> Partial:
         partial = self.tensor.contract(factors)
@@ -56,3 +57,16 @@ class Residual:
             xp.zeros_like(a[..., 0]),
             whole.rank,
         )
+
+
+def collapsed(tensor: Contractible, mode: int, vector: Array) -> Contractible:
+    """A sparse tensor or its residual, contracted with a vector that leaves `mode` at size 1."""
+    if isinstance(tensor, Residual):
+        model = replaced(tensor.model, mode, adjoint(vector) @ tensor.model[mode])
+        return Residual(_sparse(tensor.tensor).collapsed(mode, vector), model)
+    return _sparse(tensor).collapsed(mode, vector)
+
+
+def _sparse(tensor: Contractible) -> Sparse:
+    assert isinstance(tensor, Sparse)
+    return tensor

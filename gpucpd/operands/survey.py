@@ -4,35 +4,48 @@ An ordinary tensor costs this one pass. Only a norm that is not a safe number br
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gpucpd.backend.arrays import namespace, real
 from gpucpd.backend.transfer import Host, to_host, upload
+from gpucpd.model.sparse import SparseTensor
 from gpucpd.operands import kernels
 from gpucpd.operands.blocks import Block, Piece
 from gpucpd.operands.conversion import Conversion
 from gpucpd.operands.masked import Masked
+from gpucpd.operands.opened import Survey
 from gpucpd.operands.operand import Operand
 from gpucpd.operands.source import ELEMENTWISE, NO_TEMPORARIES, Source
+from gpucpd.operands.sparse.opening import Chunks, observed_entries, survey_entries
 from gpucpd.operands.storage import Storage
 
 # At this scale no sum of magnitudes overflows.
 _SHRINK = 2.0**-64
 
-
-class Survey(NamedTuple):
-    operand: Operand
-    norm: Host
-    """Of each member's observed cells, in the caller's units."""
-    missing: int
-    counts: list[Host]
-    """For each mode, the observed cells of each slice, `(members, I_n)`; [] if none is missing."""
+# A large tensor with one cell known in so many is fitted sooner as a list of those. Making the
+# list takes the memory of some cells for each.
+_LEAST_CELLS_PER_KNOWN, _LEAST_LISTED_CELLS, _CELLS_PER_LISTED = 20, 2**18, 12
 
 
 def survey(storage: Storage) -> Survey:
     """Open a tensor as an operand of norm 1."""
+    if isinstance(storage.data, SparseTensor | Chunks):
+        return survey_entries(storage.data, storage.place, storage.workspace)
+    opened = _survey_cells(storage)
+    operand, known = opened.operand, opened.operand.cells - opened.missing
+    is_few = _LEAST_CELLS_PER_KNOWN * known <= operand.cells >= _LEAST_LISTED_CELLS
+    has_room = _CELLS_PER_LISTED * known <= storage.workspace
+    if not (is_few and has_room and known and operand.members == 1) or storage.chunked:
+        return opened
+    entries = observed_entries(operand, float(opened.norm[0]))
+    found = survey_entries(entries, storage.place, storage.workspace)
+    found.operand.source.bytes_read = operand.source.bytes_read
+    return found._replace(listed=entries)
+
+
+def _survey_cells(storage: Storage) -> Survey:
     conversion = Conversion(storage.dtype, gaps=storage.mask is not None)
     source, energy = _open(storage, conversion)
     if np.isnan(energy).any() and not conversion.gaps:

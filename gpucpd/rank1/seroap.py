@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 
-from gpucpd.backend.arrays import namespace
+from gpucpd.backend.arrays import Array, namespace, zeros
 from gpucpd.linalg.lanczos import dominant_eigenvector, dominant_pair
 from gpucpd.linalg.small import unit
 from gpucpd.model.algebra import Factors
-from gpucpd.operands.operand import Contractible
+from gpucpd.operands.operand import Contractible, mttkrp
 from gpucpd.operands.products import Partial
+from gpucpd.operands.residual import collapsed
 
 
 def by_size(shape: Sequence[int]) -> list[int]:
@@ -23,6 +24,9 @@ def seroap(tensor: Contractible, guess: Factors | None = None) -> Factors:
     """
     first, *rest = by_size(tensor.shape)
     starts = [guess and guess[mode][..., 0] for mode in range(len(tensor.shape))]
+
+    if not tensor.is_dense:
+        return _by_collapsing(tensor, starts)
 
     # The first right singular vector of T₍₁₎ is, but for scale and conjugation, uᴴT₍₁₎.
     u = dominant_eigenvector(tensor.gram(first), starts[first])
@@ -44,3 +48,16 @@ def seroap(tensor: Contractible, guess: Factors | None = None) -> Factors:
         vectors[mode] = unit(level.mttkrp(vectors, mode).mT).mT
     vectors[first] = tensor.contract(vectors).values.mT
     return [vectors[mode] for mode in range(len(tensor.shape))]
+
+
+def _by_collapsing(tensor: Contractible, starts: Sequence[Array | None]) -> Factors:
+    """The same for a sparse tensor, whose levels are sparse too: their first modes have size 1."""
+    modes, levels = by_size(tensor.shape), [tensor]
+    for mode in modes[:-1]:
+        u = dominant_eigenvector(levels[-1].gram(mode), starts[mode])[..., None]
+        levels.append(collapsed(levels[-1], mode, u))
+    vectors = [1 + zeros((1, 1, 1, 1), u)] * len(modes)
+    for mode, level in zip(reversed(modes), reversed(levels), strict=True):
+        weighted = mttkrp(level, vectors, mode)
+        vectors[mode] = weighted if level is tensor else unit(weighted.mT).mT
+    return vectors

@@ -11,14 +11,17 @@ from gpucpd.backend.arrays import Array, adjoint, contiguous, identity, namespac
 from gpucpd.linalg.lanczos import dominant_pair
 from gpucpd.model.algebra import (
     Factors,
+    absorb,
     component,
     overlaps,
+    replaced,
     selector,
     unit_columns,
     with_component,
 )
 from gpucpd.operands.operand import Operand, inner_products, mttkrp
 from gpucpd.operands.residual import Residual
+from gpucpd.rank1.ce import sparse_half_step
 from gpucpd.rank1.power import power_step
 from gpucpd.rank1.seroap import by_size, seroap
 from gpucpd.rank1.thosvd import thosvd
@@ -134,6 +137,15 @@ def _half_sweep(
 ) -> tuple[Factors, Array]:
     """The new model, and its MTTKRP on `carrier`."""
     norms, units = unit_columns(factors[held])
+    if not operand.is_dense:
+        factors = absorb(norms, replaced(factors, held, units), carrier)
+        for r in range(units.shape[-1]):
+            at_r = selector(r, units)
+            others = replaced(factors, held, namespace(units).where(at_r, 0.0, units))
+            new = sparse_half_step(Residual(operand, others), component(factors, r), mode, carrier)
+            factors = with_component(factors, at_r, new)
+        return factors, mttkrp(operand, factors, carrier)
+
     slices, xp = operand.contract({held: units}), namespace(units)
     own = slices.arranged([mode, carrier])
     # Row r says how much of each other component is in the slice of component r.

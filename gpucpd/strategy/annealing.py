@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpucpd.backend.arrays import Array, namespace
+from gpucpd.backend.arrays import Array
 from gpucpd.backend.transfer import Host, numpy_dtype, real_dtype, upload
 from gpucpd.model.algebra import Factors
 from gpucpd.objective.objective import Objective
@@ -20,8 +20,8 @@ from gpucpd.solvers.monitor import Monitor
 from gpucpd.strategy import thresholds
 from gpucpd.strategy.compression import compress, core_sizes
 from gpucpd.strategy.core import Core
+from gpucpd.strategy.starting import informed_starts, random_starts
 from gpucpd.strategy.task import Task
-from gpucpd.strategy.whitening import deflation_start
 
 
 class Annealed(NamedTuple):
@@ -33,11 +33,11 @@ class Annealed(NamedTuple):
 
 def annealed(task: Task, members: Host, rival: Fit | None, trim: bool) -> Annealed:
     objective, rng = task.objective, task.generator(1)
-    core = _second_core(task, task.relaxed.operand, rng)
+    core = _second_core(task, task.relaxed.operand, rng) if objective.can_compress else task.whole
     copy = _working_copy(task, core, trim)
     count, steps = _effort(task, objective.on(copy.operand))
-    informed = _informed_starts(task, copy, count > 1 and rival is None, rng)
-    factors = starts.joined(*informed, *_random_starts(task, copy, count - len(informed), rng))
+    informed = informed_starts(task, copy, count > 1 and rival is None, rng)
+    factors = starts.joined(*informed, *random_starts(task, copy, count - len(informed), rng))
     first_heat = thresholds.FIRST_HEAT if informed else _heat_for_random_starts(task)
 
     if objective.is_free or not core.bases:
@@ -67,15 +67,15 @@ def _second_core(task: Task, complete: Operand, rng: np.random.Generator) -> Cor
     sizes = core_sizes(complete, max(width, rank + thresholds.OVERSAMPLING))
     # Filling is slow to mend clustered gaps, so only a large tensor is worth it.
     is_small = task.operand.has_gaps and task.operand.cells <= thresholds.SMALL_CELLS
-    if task.objective.is_scarce or is_small or not sizes:
+    if is_small or not sizes:
         return task.whole
     return compress(complete, sizes, rng, task.first_core.bases)
 
 
 def _working_copy(task: Task, core: Core, trim: bool) -> Core:
     objective, operand, tail = task.objective, core.operand, float(task.spectrum.tail.min())
-    cells, dtype = operand.members * operand.cells, numpy_dtype(operand.like)
-    if 2 * cells <= task.allowance:
+    cells, dtype = operand.members * operand.pass_cells, numpy_dtype(operand.like)
+    if 2 * cells <= task.allowance or not operand.is_dense:
         is_heavy = cells * objective.rank >= thresholds.SINGLE_FROM_WORK
         if is_heavy and not 0 < tail < thresholds.SINGLE_FROM_ERROR**2:
             dtype = single_precision(operand.like)
@@ -95,33 +95,10 @@ def _effort(task: Task, on_copy: Objective) -> tuple[int, int]:
     spare = max((budget // sweeps - overhead - work) * bool(objective.constraints), overhead // 8)
     count = min(1 + 2 * spare // work, thresholds.MOST_STARTS)
     if objective.is_scarce:
-        count = thresholds.MOST_STARTS
+        count = min(1 + thresholds.SCARCE_WORK // work, thresholds.MOST_STARTS)
     held = on_copy.members * 16 * on_copy.rank * (sum(on_copy.operand.shape) + on_copy.rank)
     count = max(min(count, task.allowance // held), task.n_starts or 1)
     return count if on_copy.sweeps_many_starts else 1, sweeps // thresholds.SWEEPS_PER_STEP
-
-
-def _informed_starts(
-    task: Task, copy: Core, deflate: bool, rng: np.random.Generator
-) -> list[Factors]:
-    """From the strongest fibres, and from deflation, as far as each is cheap."""
-    objective, operand, found = task.objective, copy.operand, []
-    if task.at_random or objective.constraints or objective.is_scarce:
-        return []
-    if 4 * operand.members * operand.cells <= task.allowance:
-        found.append(starts.from_fibres(operand, objective.rank, rng))
-    if deflate and objective.rank <= thresholds.MODEST_RANK and task.can_deflate:
-        first = task.first_core
-        found.append(copy.reduce(first.expand(deflation_start(first.operand, objective.rank))))
-    return found
-
-
-def _random_starts(task: Task, copy: Core, count: int, rng: np.random.Generator) -> list[Factors]:
-    if count < 1:
-        return []
-    xp, nonneg = namespace(copy.operand.like), task.objective.constraints.nonneg
-    random = starts.random_starts(copy.operand, task.objective.rank, count, rng)
-    return [[xp.abs(factor) if n in nonneg else factor for n, factor in enumerate(random)]]
 
 
 def _heat_for_random_starts(task: Task) -> float:
@@ -148,10 +125,13 @@ def _cooled(
     rival: Fit | None = None,
 ) -> Fit:
     """The best of the starts, as a fit of the tensor. It goes on alone from half way."""
-    on_copy, is_hurried = task.objective.on(copy.operand), task.newton_tol > thresholds.SWEEP_TOL
+    on_copy = task.objective.on(copy.operand)
+    # Sweeps of a core cost little beside the passes, and those of a list of entries are passes.
+    tol = 0.0 if task.operand.is_dense else thresholds.COARSE_TOL
+    tol = task.newton_tol if task.newton_tol > thresholds.SWEEP_TOL else tol
     for part in np.array_split(heats, 2 if factors[0].shape[1] > 1 else 1):
         solver = Annealing(thresholds.SWEEPS_PER_STEP, _staggered(part, factors[0]))
-        stop = Stop(task.newton_tol * is_hurried, len(part))
+        stop = Stop(tol, len(part))
         fit = iterate(solver, on_copy, factors, stop, monitor, active=members, rival=rival)
         factors = fit.best().factors
     return task.measured(copy.expand(factors))

@@ -38,8 +38,10 @@ class Core(NamedTuple):
     def whole(cls, operand: Operand) -> "Core":
         """The tensor itself; or, if it is too small even to be compressed, a copy on the host."""
         core = cls(operand, {}, operand.like)
-        if operand.cells < thresholds.LEAST_COMPRESSED and suits_host(
-            operand.members, operand.cells
+        if (
+            operand.is_dense
+            and operand.cells < thresholds.LEAST_COMPRESSED
+            and suits_host(operand.members, operand.cells)
         ):
             return core.copy(numpy_dtype(operand.like), operand.source.workspace)
         return core

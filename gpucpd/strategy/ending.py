@@ -59,11 +59,11 @@ def may_have_lost_a_component(task: Task, standing: Standing) -> Host:
     """A start may hold one that adds nothing. A sketch may have missed a weak or a crowded one."""
     fit, operand = standing.model, task.operand
     error = fit.error[:, 0]
-    if not task.monitor.search().remaining:
+    if not (task.monitor.search().remaining and task.objective.has_newton):
         return np.array(False)
     if task.start:
         return np.asarray(evidence.least_energy(fit.factors) < error**2 / operand.cells)
-    if task.objective.is_scarce or not task.first_core.bases:
+    if not task.objective.can_compress or not task.first_core.bases:
         return np.array(False)
     if not (sharp := suits_newton(task, fit)).any():
         return np.array(False)
@@ -132,6 +132,7 @@ def _without_ridge(task: Task, fit: Fit, members: Host) -> tuple[Fit, Host]:
 def wants_the_very_minimum(task: Task, standing: Standing) -> Host:
     """Gauss-Newton suits, or the caller has set the ridge or a tolerance and the latter is fine."""
     is_exacting = task.tol is not None or not task.objective.ridge.relative.any()
+    is_exacting = is_exacting and task.objective.has_newton
     return suits_newton(task, standing.fit) | (
         is_exacting and task.newton_tol < thresholds.COARSE_TOL
     )

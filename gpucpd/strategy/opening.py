@@ -24,6 +24,8 @@ from gpucpd.strategy.whitening import deflation_start
 
 def suits_newton(task: Task, fit: Fit | None = None) -> Host:
     """Whether Gauss-Newton will converge in few steps, or its steps are cheap. Else sweeps do."""
+    if not task.objective.has_newton:
+        return ~task.everyone
     rank = task.objective.rank
     if rank <= (thresholds.MODEST_RANK if task.start else thresholds.LOW_RANK):
         return task.everyone
@@ -47,13 +49,13 @@ def refine(task: Task, standing: Standing, members: Host) -> Standing:
     for n in objective.constraints.fixed:
         rivals[n] = namespace(given[n]).broadcast_to(given[n], rivals[n].shape)
     rivals = objective.admit(rivals)
-    if count > 1 or suits_newton(task).any():
+    if suits_newton(task).any() or (count > 1 and objective.has_newton):
         solver = GaussNewton(NEAR if count == 1 else FAR)
         stop = Stop(task.newton_tol if task.tol is None else task.tol)
         fit = iterate(solver, objective, rivals, stop, task.monitor).best()
     else:
         stop = Stop(thresholds.SWEEP_TOL if task.tol is None else task.tol)
-        fit = iterate(Alternating(), objective, rivals, stop, task.monitor)
+        fit = iterate(Alternating(), objective, rivals, stop, task.monitor).best()
     return standing._replace(fit=fit, doubtful=~members, settled=members)
 
 

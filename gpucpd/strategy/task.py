@@ -74,13 +74,13 @@ class Task:
 
     @cached_property
     def spectrum(self) -> Spectrum:
-        if self.objective.is_scarce:
+        if not self.objective.can_compress:
             return Spectrum(~self.everyone, self.everyone, 0.0 * self.everyone)
         return spectrum(self.operand, self.first_core.operand, self.objective.rank)
 
     @property
     def can_deflate(self) -> bool:
-        return not self.objective.is_scarce and self.first_core.operand.is_small
+        return self.objective.can_compress and self.first_core.operand.is_small
 
     # Tolerances.
 

@@ -69,6 +69,13 @@ FIRST_HEAT, MOST_HEAT, LAST_HEAT = 0.15, 4.0, 3e-4
 ones must be kept from cancelling, which takes the first over the least possible error; and the most
 where few cells are known, and components would flee into the gaps."""
 
+SCARCE_WORK = 2**31
+"""There most starts end in a poor minimum, so a sweep of them all may take this much."""
+
+HEAVY_ENTRIES, HEAVY_SHARE = 2**16, 0.5
+"""So many of a sparse tensor's largest entries are deflated in the time of a few sweeps. They give
+the start if they hold this share of its energy."""
+
 SWEEPS_PER_STEP = 5
 """Between two readings of the error, which cost a small core as much as a sweep."""
 

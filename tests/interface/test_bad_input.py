@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy import sparse
 
 import gpucpd
 from tests.interface.entries import ENTRIES, each_entry
@@ -31,7 +30,6 @@ BAD_TENSORS = {
     "None": (None, TypeError, "numeric"),
     "dict": ({"x": X}, TypeError, "numeric"),
     "path": ("tensor.npy", TypeError, "gpucpd.load"),
-    "sparse": (sparse.eye(3), TypeError, "sparse"),
     "ragged": ([[1, 2], [3]], ValueError, "rectangular"),
     "scalar": (3.0, ValueError, "order"),
     "vector": (np.ones(4), ValueError, "order"),

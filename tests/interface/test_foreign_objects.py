@@ -38,16 +38,13 @@ def test_a_model_and_a_mask_of_pyttb(pyttb):
         gpucpd.cpd(model, 2)
 
 
-def test_a_sparse_tensor_that_is_empty_or_too_large(pyttb):
+def test_a_sparse_tensor_that_is_empty(pyttb):
     assert not gpucpd.cpd(pyttb.sptensor(shape=(3, 4, 5)), 1).weights.any()
-    huge = pyttb.sptensor(np.array([[0, 1, 2]]), np.ones((1, 1)), (10**5,) * 3)
-    with pytest.raises(ValueError, match=r"pyttb\.sptensor.*8PB"):
-        gpucpd.cpd(huge, 1)
 
 
-def test_other_sparse_arrays_are_refused_by_name():
-    with pytest.raises(TypeError, match=r"sparse \(scipy\.coo_array\)"):
-        gpucpd.cpd(sparse.coo_array(TENSOR[0]), 1)
+def test_a_sparse_matrix_of_scipy():
+    expected = gpucpd.cpd(TENSOR[0], 1).rel_error
+    assert gpucpd.cpd(sparse.csr_matrix(TENSOR[0]), 1).rel_error == pytest.approx(expected)
 
 
 @each_entry("seed")

@@ -14,7 +14,7 @@ import array_api_compat
 import numpy as np
 import pytest
 
-from tests.residency.simulator import arrays, linalg
+from tests.residency.simulator import arrays, linalg, sparse
 from tests.residency.simulator.machine import Device, Event, Stream, machine
 
 _SYNCHRONISING = {
@@ -90,6 +90,8 @@ RUNTIME = {
     },
     "cupy": {"get_default_memory_pool": lambda: Pool()},
     "cupyx": {"empty_pinned": _empty},
+    "cupyx.scipy": {},
+    "cupyx.scipy.sparse": {"csr_matrix": sparse.csr_matrix},
 }
 """What is offered besides arrays, by module."""
 

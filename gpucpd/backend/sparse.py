@@ -1,0 +1,67 @@
+"""Each library's sparse arrays: reading the caller's, and making CSR matrices for our products."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpucpd.backend.arrays import Array, contiguous, on_host
+from gpucpd.backend.transfer import HOST, Host, Place, to_host
+
+
+class Listed(NamedTuple):
+    shape: tuple[int, ...]
+    indices: tuple[Host, ...]
+    values: Host
+    fill: Any = 0
+    home: Place = HOST
+
+
+def listed(thing: Any) -> Listed | None:
+    """The entries of a sparse array of SciPy, CuPy, pydata's `sparse`, PyTorch or pyttb."""
+    library = type(thing).__module__.partition(".")[0]
+    if library == "torch" and str(getattr(thing, "layout", "")).startswith("torch.sparse"):
+        return _from_torch(thing.detach())
+    if hasattr(thing, "subs") and hasattr(thing, "vals"):
+        subs = thing.subs.astype(np.intp).reshape(-1, len(thing.shape))
+        return Listed(tuple(map(int, thing.shape)), tuple(subs.T), thing.vals.ravel())
+    if library == "sparse" and hasattr(thing, "asformat"):
+        coo = thing.asformat("coo")
+        return Listed(coo.shape, tuple(coo.coords), coo.data, coo.fill_value)
+    if library == "cupyx" and hasattr(thing, "tocoo"):
+        coo = thing.tocoo()
+        indices = to_host(coo.row), to_host(coo.col)
+        return Listed(coo.shape, indices, to_host(coo.data), home=Place.of(coo.data))
+    if hasattr(thing, "tocoo"):
+        coo = thing.tocoo()
+        return Listed(coo.shape, tuple(coo.coords), coo.data)
+    return None
+
+
+def _from_torch(tensor: Any) -> Listed:
+    coo = tensor if tensor.is_sparse else tensor.to_sparse_coo()
+    indices, values = to_host(coo._indices()), to_host(coo._values())
+    # A hybrid tensor lists whole dense blocks.
+    within = np.indices(values.shape[1:]).reshape(values.ndim - 1, -1 if values.ndim > 1 else 1)
+    if values.ndim > 1:
+        indices = np.vstack([indices.repeat(within.shape[1], 1), np.tile(within, len(values))])
+    return Listed(tuple(coo.shape), tuple(indices), values.ravel(), home=Place.of(coo._values()))
+
+
+def placed(matrix: Any, place: Place) -> Any:
+    """One of SciPy's matrices, ready for products at `place`."""
+    if place.is_host:
+        return matrix
+    rows = matrix.tocsr()  # a device multiplies by a transpose slowly, and in no fixed order
+    data, indices, pointers = map(place.put, (rows.data, rows.indices, rows.indptr))
+    if place.is_torch:
+        import torch
+
+        return torch.sparse_csr_tensor(pointers, indices, data, rows.shape, check_invariants=False)
+    from cupyx.scipy import sparse
+
+    return sparse.csr_matrix((data, indices, pointers), shape=rows.shape)
+
+
+def product(matrix: Any, dense: Array) -> Array:
+    """A matrix from `placed` times a dense one."""
+    return matrix @ (dense if on_host(dense) else contiguous(dense))

@@ -1,0 +1,1 @@
+"""Operands whose time and memory follow their entries and the lengths of their modes."""

@@ -1,0 +1,16 @@
+"""CuPy's CSR matrix: made from arrays on the device, and multiplied by dense ones."""
+
+from scipy import sparse
+
+from tests.residency.simulator import arrays
+
+
+class csr_matrix:
+    def __init__(self, arg1, shape=None):
+        self.parts, self.shape = arg1, shape
+
+    def __matmul__(self, other):
+        def multiply(data, indices, pointers, dense):
+            return sparse.csr_array((data, indices, pointers), self.shape) @ dense
+
+        return arrays.call("matmul", multiply, *self.parts, other)
