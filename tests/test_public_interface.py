@@ -24,7 +24,7 @@ SIGNATURES = {
     "seroap": f"(tensor, *, {PLACE})",
     "ce": f"(tensor, *, {ITERATIVE})",
     "best_rank1": f"(tensor, *, n_starts=None, certify=False, {ITERATIVE})",
-    "load": "(path, *, variable=None, modes=None)",
+    "load": "(path, *, variable=None, modes=None, unlisted=None)",
     "load_result": "(path)",
     "scan_ranks": (
         "(tensor, ranks, *, mask=None, nonneg=False, n_starts=4, seed=0, device=None, "

@@ -62,6 +62,11 @@ def _add_file(command: argparse.ArgumentParser) -> None:
     add("file", type=_path, metavar="FILE", help="a file, a folder, or a pattern in quotes")
     add("--variable", metavar="NAME", help="which tensor, or which column holds a table's values")
     add("--modes", nargs="+", metavar="COLUMN", help="the columns of a table that are its modes")
+    add(
+        "--unlisted",
+        choices=["zero", "missing"],
+        help="the cells that FILE leaves out (default: zero, but missing in a table)",
+    )
 
 
 def _add_problem(command: argparse.ArgumentParser) -> None:

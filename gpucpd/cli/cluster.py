@@ -18,6 +18,7 @@ from gpucpd.cli import console
 from gpucpd.io import load
 from gpucpd.io.disk import DiskArray
 from gpucpd.model.labels import LabelledTensor
+from gpucpd.model.sparse import SparseTensor
 
 _LARGEST_CHUNK_BYTES = 2**27
 
@@ -58,6 +59,8 @@ def _load(client: Any, path: Path, **choice: Any) -> LabelledTensor:
     outline: LabelledTensor = client.submit(
         _outline, path.absolute(), choice, threads, pure=False
     ).result()
+    if isinstance(outline.data, SparseTensor):
+        return outline
     remote = outline.data
     array = dask.array.from_array(
         remote,
@@ -70,9 +73,12 @@ def _load(client: Any, path: Path, **choice: Any) -> LabelledTensor:
 
 
 def _outline(path: Path, choice: dict[str, Any], threads: int) -> LabelledTensor:
-    """On a worker: everything about a tensor but its cells."""
+    """On a worker: everything about a tensor but its cells, unless it is sparse."""
     tensor = load(path, **choice)
     chunks, notes = tensor.shape, tensor.notes
+    if isinstance(tensor.data, SparseTensor):
+        note = f"{path.name} is sparse, so a worker read it and sent its entries to this machine"
+        return replace(tensor, notes=(*notes, note))
     if isinstance(tensor.data, np.memmap | DiskArray):
         chunks = _slab(tensor.data, threads)
     else:

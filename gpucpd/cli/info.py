@@ -15,6 +15,7 @@ from gpucpd.io.disk import IN_MEMORY_BYTES
 from gpucpd.io.limits import format_shape
 from gpucpd.io.reading import Description
 from gpucpd.model.labels import LabelledTensor
+from gpucpd.model.sparse import SparseTensor
 
 
 def run(options: Namespace) -> Exit:
@@ -30,9 +31,14 @@ def run(options: Namespace) -> Exit:
     }
     if options.variable is not None or contents.default is not None:
         try:
-            tensor = load(options.file, variable=options.variable, modes=options.modes)
+            tensor = load(
+                options.file,
+                variable=options.variable,
+                modes=options.modes,
+                unlisted=options.unlisted,
+            )
         except ValueError as error:
-            if options.variable is not None:
+            if options.variable is not None or options.unlisted is not None:
                 raise
             # The listing is most wanted for a tensor that is too large to read.
             record["notes"] += (str(error),)
@@ -46,21 +52,18 @@ def _contents(options: Namespace) -> Description:
     """All the tensors, or only the one asked for where the file makes no sense without it."""
     if options.modes is None or options.variable is None:
         try:
-            return describe(options.file, modes=options.modes)
+            return describe(options.file, modes=options.modes, unlisted=options.unlisted)
         except ValueError:
             if options.variable is None:
                 raise
-    return describe(options.file, options.variable, options.modes)
+    return describe(options.file, options.variable, options.modes, options.unlisted)
 
 
 def _details(tensor: LabelledTensor) -> dict[str, Any]:
-    size = math.prod(tensor.shape) * tensor.dtype.itemsize
-    at_hand = size <= IN_MEMORY_BYTES or type(tensor.data) is np.ndarray
     return {
         "name": tensor.name,
         "shape": tensor.shape,
-        "bytes": size,
-        "missing": int(np.isnan(np.asarray(tensor)).sum()) if at_hand else None,
+        **_storage(tensor),
         "modes": [
             {"name": name, "size": length, "labels": None if coords is None else _span(coords)}
             for name, length, coords in zip(
@@ -68,6 +71,20 @@ def _details(tensor: LabelledTensor) -> dict[str, Any]:
             )
         ],
     }
+
+
+def _storage(tensor: LabelledTensor) -> dict[str, int | None]:
+    data = tensor.data
+    if isinstance(data, SparseTensor):
+        unlisted = data.cells - len(data.values) if data.is_partial else 0
+        return {
+            "bytes": sum(part.nbytes for part in (*data.indices, data.values)),
+            "entries": len(data.values),
+            "missing": unlisted + int(np.isnan(data.values).sum()),
+        }
+    size = math.prod(tensor.shape) * tensor.dtype.itemsize
+    at_hand = size <= IN_MEMORY_BYTES or type(data) is np.ndarray
+    return {"bytes": size, "missing": int(np.isnan(np.asarray(tensor)).sum()) if at_hand else None}
 
 
 def _span(coords: Host) -> str:
@@ -89,6 +106,8 @@ def _say(record: dict[str, Any]) -> None:
         for number, mode in enumerate(selected["modes"]):
             labels = f", {mode['labels']}" if mode["labels"] else ""
             console.say(f"  mode {number}: {mode['name']}, size {mode['size']}{labels}")
+        if "entries" in selected:
+            console.say(f"  sparse: {selected['entries']} entries")
         console.say(f"  missing: {missing}")
     elif len(record["tensors"]) > 1:
         console.say("selected: none; choose one with --variable")

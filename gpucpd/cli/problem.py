@@ -11,6 +11,7 @@ from gpucpd.io import load
 from gpucpd.io.limits import format_shape
 from gpucpd.model.diagnostics import Usage
 from gpucpd.model.labels import LabelledTensor
+from gpucpd.model.sparse import SparseTensor
 
 
 @contextmanager
@@ -20,7 +21,9 @@ def opened(options: Namespace) -> Iterator[tuple[LabelledTensor, dict[str, Any]]
         read: Any = load
         if options.scheduler is not None:
             read = stack.enter_context(cluster.reader(options.scheduler))
-        tensor = read(options.file, variable=options.variable, modes=options.modes)
+        tensor = read(
+            options.file, variable=options.variable, modes=options.modes, unlisted=options.unlisted
+        )
         console.pass_on(tensor.notes, options)
         arguments = {
             "seed": options.seed,
@@ -53,7 +56,8 @@ def modes(words: Sequence[str], tensor: LabelledTensor, option: str) -> list[int
 
 def summary(options: Namespace, tensor: LabelledTensor, usage: Usage) -> dict[str, object]:
     """What was fitted, and where."""
-    workers = f", on the workers of {options.scheduler}" if options.scheduler else ""
+    is_remote = options.scheduler and not isinstance(tensor.data, SparseTensor)
+    workers = f", on the workers of {options.scheduler}" if is_remote else ""
     return {
         "tensor": f"{tensor.name}, {format_shape(tensor.shape)}, {tensor.dtype}",
         "missing": missing_cells(usage.missing, tensor.shape),

@@ -5,7 +5,7 @@ import weakref
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -44,6 +44,7 @@ def load(
     *,
     variable: str | None = None,
     modes: Sequence[str] | None = None,
+    unlisted: Literal["zero", "missing"] | None = None,
 ) -> LabelledTensor:
     """Read a tensor and its labels from a file, a folder of files or a DataFrame.
 
@@ -63,6 +64,10 @@ def load(
         The columns of a table that are its modes, in the tensor's order. With no `variable`, all
         other numeric columns form one more mode, or hold the values if there is only one. Needed
         only where the table can be read in more than one way.
+    unlisted : {"zero", "missing"}, optional
+        What the cells are that a coordinate file or a table does not list. By default they are
+        zeros in a coordinate file, and missing in a table. With ``"zero"``, rows of a table that
+        name the same cell add up, and are counted if `modes` leaves no column of numbers.
 
     Returns
     -------
@@ -70,6 +75,7 @@ def load(
         Accepted by `cpd` and `numpy.asarray`. Missing cells are NaN. ``labels`` holds the names
         and coordinates of the modes, and ``notes`` what the reader assumed or changed. A ``.npy``
         file is mapped, and an HDF5, MATLAB v7.3, NetCDF or Zarr array over 64 MiB stays on disk.
+        A large tensor whose cells are mostly unlisted stays sparse.
 
     Raises
     ------
@@ -93,14 +99,21 @@ def load(
     ('mode0', 'time', 'mode2')
     """
     modes = _column_names(modes)
+    if unlisted is not None and not (isinstance(unlisted, str) and unlisted in ("zero", "missing")):
+        raise ValueError(f"unlisted must be 'zero' or 'missing', not {unlisted!r}")
     if is_frame(path):
-        return _load_frame(path, variable if variable is None else str(variable), modes)
+        return _load_frame(path, variable if variable is None else str(variable), modes, unlisted)
     path = Path(path).expanduser()
     with blamed_on(path):
-        source = Source(path, variable, modes)
+        source = Source(path, variable, modes, unlisted)
         with source.handles:
-            _, candidates = _survey(source)
+            format_name, candidates = _survey(source)
             chosen = _choose(candidates, variable, source.notes)
+            if unlisted is not None and not chosen.lists_entries:
+                raise ValueError(
+                    "unlisted is for coordinate files and tables, and "
+                    f"{chosen.name!r} ({format_name}) lists every cell"
+                )
             check_order(len(chosen.shape))
             tensor = chosen.read()
             if isinstance(tensor.data, DiskArray):
@@ -109,12 +122,15 @@ def load(
 
 
 def describe(
-    path: str | os.PathLike[str], variable: str | None = None, modes: Sequence[str] | None = None
+    path: str | os.PathLike[str],
+    variable: str | None = None,
+    modes: Sequence[str] | None = None,
+    unlisted: str | None = None,
 ) -> Description:
     """List the tensors in a file, also where `load` could not choose between them."""
     path = Path(path).expanduser()
     with blamed_on(path):
-        source = Source(path, variable, _column_names(modes))
+        source = Source(path, variable, _column_names(modes), unlisted)
         with source.handles:
             format_name, candidates = _survey(source)
     likeliest = _likeliest(candidates)
@@ -134,10 +150,12 @@ def _column_names(modes: Sequence[str] | None) -> list[str] | None:
     return [modes] if isinstance(modes, str) else [str(name) for name in modes]
 
 
-def _load_frame(frame: Any, variable: str | None, modes: list[str] | None) -> LabelledTensor:
+def _load_frame(
+    frame: Any, variable: str | None, modes: list[str] | None, unlisted: str | None
+) -> LabelledTensor:
     notes: list[str] = []
     with blamed_on("the DataFrame"):
-        candidates = list(tensors.candidates(frame_table(frame, notes), variable, modes))
+        candidates = list(tensors.candidates(frame_table(frame, notes), variable, modes, unlisted))
         chosen = _choose(candidates, variable, notes)
         return _named(chosen.read(), chosen, notes)
 
@@ -164,7 +182,8 @@ def _likeliest(candidates: list[Candidate]) -> list[Candidate]:
         return min(3, sum(size > 1 for size in candidate.shape))
 
     most = max(map(ways, candidates), default=0)
-    return [each for each in candidates if ways(each) == most]
+    likeliest = [each for each in candidates if ways(each) == most]
+    return [each for each in likeliest if not each.yields] or likeliest
 
 
 def _choose(candidates: list[Candidate], variable: str | None, notes: list[str]) -> Candidate:

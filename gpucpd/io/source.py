@@ -25,16 +25,22 @@ def is_pattern(path: Path) -> bool:
 class Source:
     """A file, a folder or a pattern being read.
 
-    `head` is its first bytes. `variable` and `modes` are what was asked for, if anything. A reader
-    puts what it opens in `handles`, and what the user should know about the whole file in `notes`.
+    `head` is its first bytes. `variable`, `modes` and `unlisted` are what was asked for, if
+    anything. A reader puts what it opens in `handles`, and what the user should know about the
+    whole file in `notes`.
     """
 
     def __init__(
-        self, path: Path, variable: str | None = None, modes: Sequence[str] | None = None
+        self,
+        path: Path,
+        variable: str | None = None,
+        modes: Sequence[str] | None = None,
+        unlisted: str | None = None,
     ) -> None:
         self.path = path
         self.variable = variable
         self.modes = modes
+        self.unlisted = unlisted
         self.handles = ExitStack()
         self.notes: list[str] = []
         self.head = b""
@@ -43,6 +49,11 @@ class Source:
                 raise ValueError("it is a pipe or a device; save its contents to a file first")
             with path.open("rb") as file:
                 self.head = file.read(_HEAD_BYTES)
+
+    @property
+    def event_modes(self) -> Sequence[str] | None:
+        """The modes, if a table that has nothing else is to have its rows counted."""
+        return self.modes if self.unlisted == "zero" else None
 
     @cached_property
     def inflated_head(self) -> bytes:
@@ -74,7 +85,8 @@ class Source:
 class Candidate:
     """A numeric array that a file holds, described without making it dense.
 
-    `advice` says how to choose, where there is more to it than `variable`.
+    `advice` says how to choose, where there is more to it than `variable`. A tensor that
+    `lists_entries` may leave cells unlisted. One that `yields` is evident only if no other is.
     """
 
     name: str
@@ -82,6 +94,8 @@ class Candidate:
     dtype: np.dtype[Any]
     read: Callable[[], LabelledTensor]
     advice: str = ""
+    lists_entries: bool = False
+    yields: bool = False
 
 
 @contextmanager

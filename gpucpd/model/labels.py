@@ -27,8 +27,8 @@ class Labels:
 class LabelledTensor:
     """A tensor read from a file. The entry functions and `numpy.asarray` both accept it.
 
-    `data` is a NumPy array, or stays on disk as anything with `shape`, `dtype` and indexing by a
-    tuple of slices. `notes` tell what the reader did that the user should know of.
+    `data` is a NumPy array or a `SparseTensor`, or stays on disk as anything with `shape`, `dtype`
+    and indexing by a tuple of slices. `notes` tell what the reader did that is worth knowing.
     """
 
     data: Any

@@ -36,3 +36,19 @@ def test_overwrite_spares_the_model_of_init(run, tensor):
     outcome = run("fit t.npy --rank 2 --init o/model.npz --out o --overwrite")
     assert outcome.failed_with("an input file")
     assert Path("o/model.npz").read_bytes() == before
+
+
+def test_info_counts_a_sparse_tensor_by_its_entries(run, tensor):
+    Path("t.tns").write_text("1 1 1 2\n2 2 1 3\n1000000 1000000 2 4\n")
+    selected = run("info t.tns --json").json["selected"]
+    assert (selected["entries"], selected["bytes"], selected["missing"]) == (3, 60, 0)
+    assert run("info t.tns --json --unlisted missing").json["selected"]["missing"] == 2e12 - 3
+    assert run("info t.npy --unlisted zero").failed_with("lists every cell")
+
+
+def test_events_are_fitted_as_counts(run):
+    Path("t.csv").write_text("who,what,day\na,x,1\na,x,1\nb,y,2\nb,x,3\n")
+    options = "--json --modes who what day --unlisted zero"
+    assert run(f"fit t.csv --rank 1 {options}").json["shape"] == [2, 2, 3]
+    assert run(f"scan t.csv --ranks 1 {options}").json["shape"] == [2, 2, 3]
+    assert run(f"info t.csv {options}").json["selected"]["missing"] == 0

@@ -21,6 +21,12 @@ def save_v73(path, variables):
             node, kind = group.create_group(name), "struct"
             for field, item in value.items():
                 put(node, field, item)
+        elif scipy.sparse.issparse(value):
+            node, kind, data = group.create_group(name), "double", value.data
+            if data.dtype.kind == "c":
+                data = np.rec.fromarrays([data.real, data.imag], names="real,imag")
+            node.update(data=data, ir=value.indices.astype("u8"), jc=value.indptr.astype("u8"))
+            node.attrs["MATLAB_sparse"] = np.uint64(value.shape[0])
         elif isinstance(value, str):
             node, kind = put(group, name, np.frombuffer(value.encode("utf-16-le"), "<u2")), "char"
         else:
@@ -108,8 +114,27 @@ def test_tensor_toolbox_objects(saved, cube):
     weights, factors = np.arange(5.0), cube[:3]
     model = load(saved(K={"lambda": weights, "u": cells(*factors)}))
     assert_allclose(model, np.einsum("r,ir,jr,kr->ijk", weights, *factors))
-    with pytest.raises(ValueError, match="limit"):
-        load(saved(S=sparse | {"size": [10**5] * 3}))
+    huge = load(saved(S=sparse | {"size": [10**5] * 3})).data
+    assert np.transpose(huge.indices).tolist() == [[0, 0, 0], [1, 0, 1]]
+    assert (huge.shape, huge.values.tolist()) == ((10**5,) * 3, [3, 4])
+    with pytest.raises(ValueError, match=r"row 2 of S\.subs: an index"):
+        load(saved(S=sparse | {"size": [2, 2, 1]}))
+
+
+@pytest.mark.parametrize("factor", [1, 1 + 2j])
+def test_sparse_matrices(saved, factor):
+    matrix = scipy.sparse.csc_array(([3.0 * factor, 4], ([0, 499], [7, 2])), shape=(500, 400))
+    tensor = load(saved(S=matrix))
+    assert len(tensor.data.values) == 2
+    assert_array_equal(np.asarray(tensor), matrix.toarray(), strict=True)
+    assert load(saved(S=matrix), unlisted="missing").data.is_partial
+    assert load(saved(S=matrix, X=np.eye(2))).name == "X"
+    assert load(saved(S=matrix, X=np.eye(2)), variable="S").shape == (500, 400)
+
+
+def test_a_sparse_matrix_in_v4(path):
+    save_v5(path, {"S": scipy.sparse.eye_array(300, 400, k=1)}, format="4")
+    assert_array_equal(load(path), np.eye(300, 400, k=1))
 
 
 def test_truncation(saved, cube):

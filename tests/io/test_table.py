@@ -167,6 +167,6 @@ def test_errors_name_the_cause_and_the_line(read, content, cause):
         read(content)
 
 
-def test_a_short_table_can_describe_too_many_cells(read):
-    with pytest.raises(ValueError, match="limit"):
-        read("a,b,c,d,e,v\n" + "".join(f"a{n}," * 5 + f"{n}\n" for n in range(1000)))
+def test_a_short_table_can_describe_very_many_cells(read):
+    tensor = read("a,b,c,d,e,v\n" + "".join(f"a{n}," * 5 + f"{n}\n" for n in range(1000)))
+    assert (tensor.shape, tensor.data.values.tolist()) == ((1000,) * 5, list(range(1000)))

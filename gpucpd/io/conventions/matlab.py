@@ -2,25 +2,57 @@
 
 A workspace maps names to values. Numbers are an array, in memory or on disk; text is a 1-D array
 of strings; a cell array has dtype object; a struct or an object is a list of dictionaries, one an
-element; anything else is None.
+element; a sparse matrix is a `SparseMatrix`; anything else is None.
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpucpd.io.conventions.axes import labels_from_vectors, named_labels
-from gpucpd.io.conventions.expand import dense_from_entries, dense_from_factors
+from gpucpd.io.conventions.entries import Entries, from_coordinates
+from gpucpd.io.conventions.expand import dense_from_factors
 from gpucpd.io.disk import DiskArray, native, read_if_small, read_whole
 from gpucpd.io.limits import MAX_ORDER, check_dense, format_shape
 from gpucpd.io.source import NUMERIC_KINDS, Candidate, Source
 from gpucpd.model.labels import LabelledTensor, Labels
 
 _Struct = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class SparseMatrix:
+    """`entries` gives the rows and the columns, both from 0 and unchecked, and the values."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    entries: Callable[[], tuple[NDArray[Any], ...]]
+
+    @classmethod
+    def of(cls, matrix: Any) -> "SparseMatrix":
+        """From SciPy's, whose own conversions would trust the indices of a damaged file."""
+
+        def entries() -> tuple[NDArray[Any], ...]:
+            if matrix.format == "coo":
+                return matrix.row, matrix.col, matrix.data
+            return by_columns(matrix.indptr, matrix.indices, matrix.data)
+
+        return cls(tuple(map(int, matrix.shape)), matrix.dtype, entries)
+
+
+def by_columns(
+    starts: NDArray[Any], rows: NDArray[Any], values: NDArray[Any]
+) -> tuple[NDArray[Any], ...]:
+    """The rows, columns and values of a matrix whose columns begin at `starts`."""
+    counts = np.diff(starts.astype(np.int64))
+    if starts[0] != 0 or (counts < 0).any() or starts[-1] > min(len(rows), len(values)):
+        raise ValueError("it is damaged: the columns of a sparse matrix do not match its entries")
+    columns = np.repeat(np.arange(len(counts)), counts)
+    return rows[: len(columns)], columns, values[: len(columns)]
 
 
 def cell_array(items: list[Any], shape: tuple[int, ...]) -> NDArray[Any]:
@@ -39,6 +71,8 @@ def _within(value: Any, name: str, siblings: _Struct, source: Source) -> Iterato
     elif _is_cell(value):
         for number, item in enumerate(value.ravel("F"), 1):
             yield from _within(item, f"{name}{{{number}}}", siblings, source)
+    elif isinstance(value, SparseMatrix) and not _is_vector(value):
+        yield _sparse_matrix(value, name, source)
     elif _is_numeric(value) and not _is_vector(value):
         yield _array(value, name, siblings, source)
 
@@ -51,7 +85,7 @@ def _in_struct(fields: _Struct, name: str, source: Source) -> Iterator[Candidate
     elif has_data and fields.keys() == {"data", "size"}:
         yield _array(fields["data"], name, {}, source)
     elif {"subs", "vals", "size"} <= fields.keys():
-        yield _sparse(fields, name)
+        yield _sparse(fields, name, source)
     elif fields.keys() == {"lambda", "u"} and _is_cell(fields["u"]):
         yield _kruskal(fields, name)
     elif fields.keys() == {"core", "u"} and _is_cell(fields["u"]):
@@ -136,7 +170,7 @@ def _dataset_axis(fields: _Struct, mode: int, size: int) -> tuple[str, NDArray[A
     return title, None
 
 
-def _sparse(fields: _Struct, name: str) -> Candidate:
+def _sparse(fields: _Struct, name: str, source: Source) -> Candidate:
     shape = _sizes(fields["size"])
 
     def read() -> LabelledTensor:
@@ -144,13 +178,35 @@ def _sparse(fields: _Struct, name: str) -> Candidate:
             np.empty(0) if fields[key] is None else read_whole(fields[key])
             for key in ("subs", "vals")
         )
-        indices = indices.reshape(-1, len(shape)) - 1.0
-        data = dense_from_entries(
-            shape, indices, values.ravel(), lambda row: f"row {row + 1} of {name}.subs"
+        listed = Entries(
+            shape,
+            list(indices.reshape(-1, len(shape)).T),
+            values.ravel(),
+            lambda row: f"row {row + 1} of {name}.subs",
         )
-        return LabelledTensor(data, Labels.unnamed(len(shape)))
+        return _listed(listed, 1, source)
 
-    return Candidate(name, shape, np.dtype(float), read)
+    dtype = np.result_type(float, fields["vals"].dtype if _is_numeric(fields["vals"]) else float)
+    return Candidate(name, shape, dtype, read, lists_entries=True)
+
+
+def _sparse_matrix(matrix: SparseMatrix, name: str, source: Source) -> Candidate:
+    """Beside a dense matrix it is most often a graph or an operator, so it yields."""
+
+    def read() -> LabelledTensor:
+        *indices, values = matrix.entries()
+        listed = Entries(matrix.shape, indices, values, lambda at: f"entry {at + 1} of {name}")
+        return _listed(listed, 0, source)
+
+    dtype = np.result_type(float, matrix.dtype)
+    return Candidate(name, matrix.shape, dtype, read, lists_entries=True, yields=True)
+
+
+def _listed(entries: Entries, base: int, source: Source) -> LabelledTensor:
+    notes: list[str] = []
+    order = len(entries.shape)
+    data = from_coordinates(entries, [base] * order, source.unlisted, notes)
+    return LabelledTensor(data, Labels.unnamed(order), notes=tuple(notes))
 
 
 def _kruskal(fields: _Struct, name: str) -> Candidate:
@@ -174,7 +230,8 @@ def _tucker(fields: _Struct, name: str, source: Source) -> Candidate:
     def read() -> LabelledTensor:
         core = fields["core"]
         if not _is_numeric(core):
-            core = next(_within(core, f"{name}.core", {}, source)).read().data
+            check_dense(ranks)
+            core = np.asarray(next(_within(core, f"{name}.core", {}, source)).read().data)
         data = _widened(read_whole(core)).reshape(ranks, order="F")
         for factor in factors:  # Each product moves the first mode to the end.
             check_dense((*data.shape[1:], factor.shape[0]), data.itemsize)

@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucpd.io.conventions.expand import dense_from_entries
+from gpucpd.io.conventions.entries import Entries, from_coordinates
 from gpucpd.io.limits import check_order
 from gpucpd.io.source import Candidate, Source
 from gpucpd.io.tokens import Tokens
@@ -57,21 +57,20 @@ def candidates(source: Source) -> Iterator[Candidate]:
     def place(row: int) -> str:
         return tokens.place(0, row * entries.shape[1])
 
-    indices = entries[:, :-1]
-    if (unusable := ~np.isfinite(indices).all(axis=1)).any():
+    if not all(np.isfinite(each).all() for each in used):
+        unusable = ~np.isfinite(entries[:, :-1]).all(axis=1)
         raise ValueError(f"{place(int(unusable.argmax()))}: an index is not a whole number")
-    zero_based = (indices == 0).any(axis=0)
-    indices = indices - np.where(zero_based, 0, 1)
-    shape = stated or tuple(int(largest) + 1 for largest in indices.max(axis=0))
+    bases = [0 if 0 in each else 1 for each in used]
+    shape = stated or tuple(
+        int(each[-1]) + 1 - base for each, base in zip(used, bases, strict=True)
+    )
 
     def read() -> LabelledTensor:
-        data = dense_from_entries(shape, indices, entries[:, -1], place)
         notes = []
-        if zero_based.any():
-            modes = ", ".join(map(str, np.flatnonzero(zero_based)))
+        if modes := ", ".join(str(mode) for mode, base in enumerate(bases) if base == 0):
             notes.append(f"indices start at 0 in mode {modes} (modes count from 0)")
-        if data.size > len(entries):
-            notes.append(f"unlisted cells are zeros: {data.size - len(entries)} of {data.size}")
+        listed = Entries(shape, list(entries.T[:-1]), entries[:, -1], place)
+        data = from_coordinates(listed, bases, source.unlisted, notes)
         if not stated and any(map(_mostly_unused, used)):
             notes.append(
                 "most indices of a mode are unused; if they are labels, name the columns with "
@@ -79,7 +78,7 @@ def candidates(source: Source) -> Iterator[Candidate]:
             )
         return LabelledTensor(data, Labels.unnamed(len(shape)), notes=tuple(notes))
 
-    yield Candidate("tensor", shape, np.dtype(float), read)
+    yield Candidate("tensor", shape, np.dtype(float), read, lists_entries=True)
 
 
 def _listing(source: Source, opening: re.Match[str]) -> _Listing:
@@ -90,10 +89,22 @@ def _listing(source: Source, opening: re.Match[str]) -> _Listing:
             start = opening.start("indices")
             text = "\n" * text.count("\n", 0, start) + text[start:]
         tokens = Tokens(text, comment="#")
-        tokens.expect_lines_of(order + 1)
-        entries = tokens.numbers().reshape(-1, order + 1)
-        _LISTINGS[source] = _Listing(tokens, entries, list(map(np.unique, entries.T[:-1])))
+        if (entries := tokens.plain_rows(order + 1)) is None:
+            tokens.expect_lines_of(order + 1)
+            entries = tokens.numbers().reshape(-1, order + 1)
+        _LISTINGS[source] = _Listing(tokens, entries, list(map(_distinct, entries.T[:-1])))
     return _LISTINGS[source]
+
+
+def _distinct(indices: NDArray[np.float64]) -> NDArray[Any]:
+    """In order, and without a sort where marking them takes no more memory than they do."""
+    if indices.min() >= 0 and (largest := indices.max()) < 8 * len(indices):
+        whole = indices.astype(np.intp)
+        if (whole == indices).all():
+            occurs = np.zeros(int(largest) + 1, bool)
+            occurs[whole] = True
+            return np.flatnonzero(occurs)
+    return np.unique(indices)
 
 
 def _lists_labels(listing: _Listing, comments: str) -> bool:

@@ -30,9 +30,11 @@ def candidates(source: Source) -> Iterator[Candidate]:
     with source.path.open("rb") as file:
         listed = whosmat(file)
         dense = {name: shape for name, shape, kind in listed if kind != "sparse"}
-        if len(dense) < len(listed):
-            source.notes.append("skipped a sparse matrix")
         cells = sum(int(np.prod(shape, dtype=float)) for shape in dense.values())
         check_bytes(max(8 * cells, source.stored_bytes), "its variables")
-        workspace = loadmat(file, variable_names=list(dense))
-    return matlab.candidates({name: workspace[name] for name in dense}, source)
+        loaded = loadmat(file)
+    workspace = {
+        name: loaded[name] if name in dense else matlab.SparseMatrix.of(loaded[name])
+        for name, *_ in listed
+    }
+    return matlab.candidates(workspace, source)

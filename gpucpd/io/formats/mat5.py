@@ -48,8 +48,8 @@ def candidates(source: Source) -> Iterator[Candidate]:
             body = memoryview(element)[8:]
             claimed += _claimed_bytes(body, endian)
             check_bytes(claimed, "its variables")
-            if body and struct.unpack_from(f"{endian}I", body, 8)[0] & 0xFF in (_SPARSE, _OPAQUE):
-                source.notes.append("skipped a sparse matrix, table, string or classdef object")
+            if body and struct.unpack_from(f"{endian}I", body, 8)[0] & 0xFF == _OPAQUE:
+                source.notes.append("skipped a table, string or classdef object")
                 continue
             if (exact := _with_exact_complex(body, endian)) is not body:
                 element = _element(_MATRIX, exact, endian)
@@ -153,6 +153,10 @@ def _element(kind: int, data: memoryview, endian: str) -> bytes:
 
 def _plain(value: Any) -> Any:
     """One of SciPy's values in the form that `matlab.candidates` takes."""
+    from scipy.sparse import issparse
+
+    if issparse(value):
+        return matlab.SparseMatrix.of(value)
     if not isinstance(value, np.ndarray) or type(value).__name__.endswith(("Opaque", "Function")):
         return None
     if fields := value.dtype.names:

@@ -52,9 +52,11 @@ def candidates(source: Source) -> Iterator[Candidate]:
         """A node in the form that `matlab.candidates` takes."""
         check_nesting(depth)
         check_visits(0)
-        if "MATLAB_sparse" in node.attrs or node.attrs.get("MATLAB_object_decode") == 3:
-            source.notes.append(f"skipped {node.name}: a sparse matrix or a classdef object")
+        if node.attrs.get("MATLAB_object_decode") == 3:
+            source.notes.append(f"skipped {node.name}: a classdef object")
             return None
+        if "MATLAB_sparse" in node.attrs:
+            return _sparse(int(node.attrs["MATLAB_sparse"]), members(node), source)
         if isinstance(node, h5py.Group):
             fields = members(node)
             if fields and all(
@@ -76,6 +78,22 @@ def candidates(source: Source) -> Iterator[Candidate]:
 
     workspace = {name: plain(node, 0) for name, node in members(file).items()}
     return matlab.candidates(workspace, source)
+
+
+def _sparse(rows: int, nodes: dict[str, Any], source: Source) -> matlab.SparseMatrix | None:
+    """`jc` has the starts of the columns. A matrix of zeros lacks the rows `ir` and the `data`."""
+    if not all(hdf5.is_self_contained(node, source) for node in nodes.values()):
+        return None
+    parts = {name: hdf5.as_disk_array(node, source) for name, node in nodes.items()}
+
+    def part(name: str) -> Any:
+        return read_whole(parts[name]).ravel() if name in parts else np.empty(0)
+
+    return matlab.SparseMatrix(
+        (rows, math.prod(parts["jc"].shape) - 1),
+        parts["data"].dtype if "data" in parts else np.dtype(float),
+        lambda: matlab.by_columns(part("jc"), part("ir"), part("data")),
+    )
 
 
 def _reversed_axes(stored: DiskArray) -> DiskArray:

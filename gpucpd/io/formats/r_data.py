@@ -51,7 +51,7 @@ def candidates(source: Source) -> Iterator[Candidate]:
         variable = source.variable and source.variable.removeprefix(f"{name}/")
         try:
             table = frame_table(convert(node).reset_index(drop=True), source.notes)
-            for each in tensors.candidates(table, variable, source.modes):
+            for each in tensors.candidates(table, variable, source.modes, source.unlisted):
                 yield replace(each, name=f"{name}/{each.name}") if len(frames) > 1 else each
         except ValueError as error:
             if len(frames) == 1:

@@ -14,9 +14,9 @@ _BYTES_PER_PARQUET_CELL = 32
 
 
 def candidates(source: Source) -> Iterator[Candidate]:
-    table = read_table(source.text, source.notes)
+    table = read_table(source.text, source.notes, events=source.event_modes)
     del source.text  # It is larger than the columns, and has no further use.
-    return tensors.candidates(table, source.variable, source.modes)
+    return tensors.candidates(table, source.variable, source.modes, source.unlisted)
 
 
 def recognises_parquet(source: Source) -> bool:
@@ -34,4 +34,6 @@ def parquet_candidates(source: Source) -> Iterator[Candidate]:
         fields = [layout.schema.column(at) for at in range(layout.num_columns)]
         names = [each.path for each in fields if each.physical_type == "BYTE_ARRAY"]
         frame = parquet.ParquetFile(file, read_dictionary=names).read().to_pandas()
-    return tensors.candidates(frame_table(frame, source.notes), source.variable, source.modes)
+    return tensors.candidates(
+        frame_table(frame, source.notes), source.variable, source.modes, source.unlisted
+    )

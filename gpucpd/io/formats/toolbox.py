@@ -9,11 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpucpd.io.conventions.expand import dense_from_entries, dense_from_factors
+from gpucpd.io.conventions.entries import Entries, from_coordinates
+from gpucpd.io.conventions.expand import dense_from_factors
 from gpucpd.io.limits import check_dense, check_order, format_shape
 from gpucpd.io.source import Candidate, Source
 from gpucpd.io.tokens import Tokens
 from gpucpd.model.labels import LabelledTensor, Labels
+from gpucpd.model.sparse import SparseTensor
 
 _OPENING = re.compile(
     r"(?:\s|//[^\n]*+)*+(?:tensor|sptensor|ktensor|matrix|facmatrix)"
@@ -33,21 +35,23 @@ def candidates(source: Source) -> Iterator[Candidate]:
     keyword = tokens.word("a keyword")
     base = _STATED_BASES.get(tokens.accept(*_STATED_BASES) or "")
     shape = _shape(tokens)
-    bodies: dict[str, Callable[[], NDArray[Any]]] = {
+    bodies: dict[str, Callable[[], NDArray[Any] | SparseTensor]] = {
         "tensor": lambda: tokens.numbers(math.prod(shape)).reshape(shape, order="F"),
-        "sptensor": partial(_sparse, tokens, shape, base, source.notes),
+        "sptensor": partial(_sparse, tokens, shape, base, source),
         "ktensor": partial(_kruskal, tokens, shape, source.notes),
         "matrix": partial(_matrix, tokens, shape, source),
         "facmatrix": lambda: tokens.numbers(math.prod(shape)).reshape(shape),
     }
+    lists_entries = keyword == "sptensor"
 
     def read() -> LabelledTensor:
-        check_dense(shape)
+        if not lists_entries:
+            check_dense(shape)
         data = bodies[keyword]()
         tokens.expect_end()
         return LabelledTensor(data, Labels.unnamed(len(shape)))
 
-    yield Candidate(keyword, shape, np.dtype(float), read)
+    yield Candidate(keyword, shape, np.dtype(float), read, lists_entries=lists_entries)
 
 
 def _shape(tokens: Tokens) -> tuple[int, ...]:
@@ -72,22 +76,24 @@ def _matrix(tokens: Tokens, shape: tuple[int, ...], source: Source) -> NDArray[A
 
 
 def _sparse(
-    tokens: Tokens, shape: tuple[int, ...], base: int | None, notes: list[str]
-) -> NDArray[Any]:
+    tokens: Tokens, shape: tuple[int, ...], base: int | None, source: Source
+) -> NDArray[Any] | SparseTensor:
     count, width = tokens.count("the number of entries"), len(shape) + 1
     start = tokens.position
-    entries = tokens.numbers(count * width).reshape(count, width)
+    if (entries := tokens.plain_rows(width, count)) is None:
+        entries = tokens.numbers(count * width).reshape(count, width)
     indices = entries[:, :-1]
     if base is None:
         base = 0 if (indices == 0).any() else 1
         if base == 1 and count and not (indices == shape).any():
-            notes.append(
+            source.notes.append(
                 "no index is 0 or equals its mode's size, so indices were assumed to start at 1; "
                 "write indices-start-at-zero after sptensor if they start at 0"
             )
-    return dense_from_entries(
-        shape, indices - base, entries[:, -1], lambda row: tokens.place(start, row * width)
+    listed = Entries(
+        shape, list(indices.T), entries[:, -1], lambda row: tokens.place(start, row * width)
     )
+    return from_coordinates(listed, [base] * len(shape), source.unlisted, source.notes)
 
 
 def _kruskal(tokens: Tokens, shape: tuple[int, ...], notes: list[str]) -> NDArray[Any]:

@@ -32,8 +32,9 @@ def candidates(source: Source) -> Iterator[Candidate]:
         notes: list[str] = []
         try:
             # A sheet's numbers are no text, so their points are never in doubt.
-            table = replace(read_table(texts[title], notes, DELIMITER), delimiter=None)
-            found = list(tensors.candidates(table, column or None, source.modes))
+            table = read_table(texts[title], notes, DELIMITER, source.event_modes)
+            table = replace(table, delimiter=None)
+            found = list(tensors.candidates(table, column or None, source.modes, source.unlisted))
         except ValueError as error:
             if sheet or len(texts) == 1:
                 raise

@@ -10,6 +10,15 @@ from gpucpd.io.tables.cells import USUAL_GAPS
 # pandas turns categories into numbers if it can, and would make 7 of the label 007. This word, in a
 # row above the others, prevents that. No text holds it, since it is a control character.
 _WORD = "\x01"
+LARGE_CHARACTERS = 2**20  # Below this, importing pandas takes longer than it saves.
+
+
+def exact_floats() -> dict[str, str]:
+    """Options for pandas, whose default before 3.1 is a digit short of what `float` gives."""
+    import pandas as pd
+
+    is_exact = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+    return {} if is_exact else {"float_precision": "round_trip"}
 
 
 def add_if_regular(
@@ -53,8 +62,6 @@ def _parsed(block: str, delimiter: str, builders: Sequence[ColumnBuilder]) -> An
     marks = {column.shown_mark for column in numeric.values() if column.shown_mark} or {"."}
     if len(marks) > 1 or delimiter in marks:
         return None
-    # Before version 3.1, its default is a digit short of what `float` gives.
-    is_exact = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
     opening = delimiter.join("0" if builder.numbers else _WORD for builder in builders)
     try:
         return pd.read_csv(
@@ -68,7 +75,7 @@ def _parsed(block: str, delimiter: str, builders: Sequence[ColumnBuilder]) -> An
             skipinitialspace=" " in block,
             skip_blank_lines=False,
             low_memory=False,
-            **({} if is_exact else {"float_precision": "round_trip"}),
+            **exact_floats(),
         )
     except ValueError:
         return None

@@ -14,11 +14,13 @@ from gpucpd.io.limits import check_bytes
 from gpucpd.io.tables import bulk
 from gpucpd.io.tables.builder import ColumnBuilder
 from gpucpd.io.tables.columns import Table, TextColumn
-from gpucpd.io.tables.layout import find_layout
+from gpucpd.io.tables.layout import Layout, find_layout
 from gpucpd.io.tables.rows import (
     SAMPLE_ROWS,
+    TO_COUNT,
     Row,
     find_delimiter,
+    find_header_of_events,
     listed_lines,
     split_rows,
     without_hint,
@@ -26,19 +28,24 @@ from gpucpd.io.tables.rows import (
 
 # The blocks at either end, where titles and footers are, are short.
 _END_CHARACTERS, _BLOCK_CHARACTERS = 2**14, 2**21
-_LARGE_CHARACTERS = 2**20  # Below this, importing pandas takes longer than it saves.
 _MAX_COLUMNS = 20_000
 _MAX_LINES_IN_A_CELL = 1000
 _BYTES_PER_ROW = 32  # Of working arrays, beside the columns.
 
 
-def read_table(text: str, notes: list[str], delimiter: str | None = None) -> Table:
-    """The columns that hold anything."""
-    text = without_hint(text)
+def read_table(
+    text: str, notes: list[str], delimiter: str | None = None, events: Sequence[str] | None = None
+) -> Table:
+    """The columns that hold anything. `events` names the modes, if there need be no values."""
+    text, layout = without_hint(text), None
+    if events and (found := find_header_of_events(text, events)):
+        delimiter, header = found
+        layout = Layout(header, header.line + 1, probe=0, full=header.filled)
     if not (delimiter := delimiter or find_delimiter(text)):
         raise ValueError(
             "it has no rows of data: it is not Tensor Toolbox or FROSTT text, and a table has on "
-            "each row its labels and one or more numbers, in three or more columns"
+            "each row its labels and one or more numbers, in three or more columns; "
+            f"{TO_COUNT}"
         )
     head: list[Row] = []
     start, line = 0, 1
@@ -46,9 +53,9 @@ def read_table(text: str, notes: list[str], delimiter: str | None = None) -> Tab
         block = _block(text, start, _END_CHARACTERS)
         head += split_rows(block, delimiter, line)
         start, line = start + len(block), line + block.count("\n")
-    reader = _Reader(head, delimiter, sys.getsizeof(text))
+    reader = _Reader(head, layout, delimiter, sys.getsizeof(text))
 
-    pending, is_large = head, len(text) > _LARGE_CHARACTERS
+    pending, is_large = head, len(text) > bulk.LARGE_CHARACTERS
     while is_large and (left := len(text) - start) > 4 * _END_CHARACTERS:
         reader.add_rows(pending)
         block = _block(text, start, min(_BLOCK_CHARACTERS, left - 2 * _END_CHARACTERS))
@@ -92,13 +99,15 @@ class _Lines:
 
 
 class _Reader:
-    def __init__(self, head: list[Row], delimiter: str, text_bytes: int) -> None:
+    def __init__(
+        self, head: list[Row], layout: Layout | None, delimiter: str, text_bytes: int
+    ) -> None:
         widest = max(head, key=lambda row: len(row.cells))
         if len(widest.cells) > _MAX_COLUMNS:
             raise ValueError(f"line {widest.line} has more columns than the limit, {_MAX_COLUMNS}")
         self._delimiter = delimiter
         self._text_bytes = text_bytes
-        self._layout = find_layout(head)
+        self._layout = layout or find_layout(head)
         body = [row for row in head if not self._layout.is_aside(row)]
         if not body:
             raise ValueError("it has no rows of data")
@@ -147,7 +156,7 @@ class _Reader:
         body: list[Row] = []
         for row in rows:
             if self._layout.is_aside(row):
-                if row is not self._layout.header:
+                if row != self._layout.header:
                     self._skipped.append(row.line)
                 continue
             if any(row.cells[self._width :]):

@@ -14,8 +14,9 @@ import numpy as np
 from gpucpd.io.limits import format_shape
 from gpucpd.io.tables import keys
 from gpucpd.io.tables.cells import is_number, is_total
-from gpucpd.io.tables.columns import Column, Table
+from gpucpd.io.tables.columns import Column, NumberColumn, Table
 from gpucpd.io.tables.keys import grid_size, without
+from gpucpd.io.tables.rows import TO_COUNT, column_names
 
 _VALUE_NAME = re.compile(r"values?", re.IGNORECASE)
 _ROW_NAME = re.compile(r"column1|id|index|no\.?|row|rownames|unnamed: 0|\.\.\.1", re.IGNORECASE)
@@ -39,19 +40,25 @@ class Roles(NamedTuple):
     is_wide: bool = False
 
 
-def assign_roles(table: Table, variable: str | None, modes: Sequence[str] | None) -> Roles:
+def assign_roles(
+    table: Table, variable: str | None, modes: Sequence[str] | None, *, may_count: bool
+) -> Roles:
+    """With `may_count`, a table that has only modes is one of events, each of which counts 1."""
     chosen = [] if variable is None else [_column(table, variable)]
     if modes is None:
         return _guessed(table, chosen)
-    known = {column.name for column in table.columns}
-    names = [name for word in modes for name in ([word] if word in known else word.split(","))]
-    given = [_column(table, name.strip()) for name in names]
+    names = column_names(modes, {column.name for column in table.columns})
+    given = [_column(table, name) for name in names]
     if len({*given, *chosen}) < len(given) + len(chosen):
         raise ValueError("a column is named twice, among the modes and the variable")
     rest = without(table.columns, [*given, *_row_numbers(table)])
     values = chosen or [each for each in rest if each.is_numeric and not is_total(each.name)]
+    if not values and may_count:
+        values = [NumberColumn("count", np.ones(table.rows))]
     if not values:
-        raise ValueError(f"no column of numbers is left for the values; {advice(table)}")
+        raise ValueError(
+            f"no column of numbers is left for the values; {TO_COUNT}; {advice(table)}"
+        )
     if len(given) + (len(values) > 1) < 2 or not given:
         raise ValueError(f"a tensor needs two or more modes; {advice(table)}")
     return Roles(given, values, is_wide=len(values) > 1)
@@ -84,7 +91,7 @@ def _guessed(table: Table, chosen: list[Column]) -> Roles:
     row_numbers = without(_row_numbers(table), chosen)
     columns = without(table.columns, row_numbers)
     if not any(column.is_numeric for column in columns):
-        raise ValueError("none of its columns holds numbers")
+        raise ValueError(f"none of its columns holds numbers; {TO_COUNT}")
 
     # Columns headed by numbers, such as wavelengths, hold values unless all are so headed.
     headed = [column for column in columns if is_number(column.name)]

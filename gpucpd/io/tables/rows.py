@@ -5,7 +5,7 @@ import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from gpucpd.io.limits import check_bytes
@@ -14,6 +14,7 @@ from gpucpd.io.tables.cells import is_missing, is_number, trimmed
 # In order of preference: a file with semicolons has decimal commas on every line too.
 _DELIMITERS = "\t;|, "
 SAMPLE_ROWS = 200
+TO_COUNT = "to count its rows, name the modes and give unlisted='zero' or --unlisted zero"
 _SAMPLE_CHARACTERS = 100_000
 _BYTES_PER_FIELD = 100
 _EXCEL_HINT = re.compile(r'"?sep=.?"?[,;\t]*(?=\n)', re.IGNORECASE)
@@ -45,6 +46,26 @@ def find_delimiter(text: str) -> str | None:
         raise ValueError("it is empty")
     scores = {each: _regularity(text[:_SAMPLE_CHARACTERS], each) for each in _DELIMITERS}
     return max(scores, key=scores.__getitem__) if any(scores.values()) else None
+
+
+def find_header_of_events(text: str, modes: Sequence[str]) -> tuple[str, Row] | None:
+    """The delimiter and the header of a table that has no numbers to be known by, but `modes`."""
+    for delimiter in _DELIMITERS:
+        rows = list(itertools.islice(split_rows(text[:_SAMPLE_CHARACTERS], delimiter), SAMPLE_ROWS))
+        for at, row in enumerate(rows[:-1]):
+            names = set(column_names(modes, row.cells))
+            if len(names) >= 2 and names <= set(row.cells):
+                numeric = sum(any(map(is_number, each.cells)) for each in rows[at + 1 :])
+                is_events = row.filled == len(names) or 2 * numeric < len(rows) - at - 1
+                return (delimiter, row) if is_events else None
+    return None
+
+
+def column_names(modes: Sequence[str], known: Collection[str]) -> list[str]:
+    """Names may be joined by commas, unless a column is so headed."""
+    return [
+        name.strip() for word in modes for name in ([word] if word in known else word.split(","))
+    ]
 
 
 def split_rows(text: str, delimiter: str, first_line: int = 1) -> Iterator[Row]:

@@ -1,4 +1,4 @@
-"""The tensors in a table: first as coordinates and values, and then dense."""
+"""The tensors in a table, as coordinates and values."""
 
 import math
 from collections import defaultdict
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpucpd.io.conventions.axes import named_labels
-from gpucpd.io.conventions.expand import Entries
+from gpucpd.io.conventions.entries import Entries
 from gpucpd.io.limits import check_order
 from gpucpd.io.source import Candidate
 from gpucpd.io.tables.cells import is_total
@@ -23,10 +23,10 @@ _MOST_NAMED = 6
 
 
 def candidates(
-    table: Table, variable: str | None, modes: Sequence[str] | None
+    table: Table, variable: str | None, modes: Sequence[str] | None, unlisted: str | None
 ) -> Iterator[Candidate]:
     _name_columns(table)
-    roles = assign_roles(table, variable, modes)
+    roles = assign_roles(table, variable, modes, may_count=unlisted == "zero")
     check_order(len(roles.modes) + roles.is_wide)
     _check_short_rows(table, roles)
     axes = [axis_of(mode, table) for mode in roles.modes]
@@ -57,24 +57,28 @@ def candidates(
             np.column_stack(values) if roles.is_wide else values[0],
             table.place,
         )
-        reading = f"the values are {_named(columns)}; the modes are {', '.join(labels.dims)}"
-        data = entries.dense(
-            unlisted=np.nan,
-            advice=lambda: (
-                f" ({reading}); average or remove repeats, or add a column that tells them "
-                f"apart; {advice(table, roles)}"
-            ),
-        )
+        held = _named(columns) if columns[0] in table.columns else "counts of rows"
+        reading = f"the values are {held}; the modes are {', '.join(labels.dims)}"
         notes = [reading]
-        if unlisted := data.size - entries.values.size:
-            notes.append(f"unlisted cells are missing: {unlisted} of {data.size}")
+        if unlisted == "zero":
+            entries = entries.summed(notes)
+        else:
+            entries.refuse_repeats(
+                lambda: (
+                    f" ({reading}); average or remove repeats, add a column that tells them "
+                    "apart, or sum them with unlisted='zero' or --unlisted zero; "
+                    f"{advice(table, roles)}"
+                )
+            )
+        data = entries.tensor(notes, is_partial=unlisted != "zero")
         return LabelledTensor(data, labels, notes=tuple(notes))
 
     choice = advice(table, roles) if len(roles.values) > 1 else ""
     for columns in [roles.values] if roles.is_wide else [[each] for each in roles.values]:
         name = f"{columns[0].name} to {columns[-1].name}" if roles.is_wide else columns[0].name
         dtypes = (each.values.dtype for each in columns if isinstance(each, NumberColumn))
-        yield Candidate(name, shape, np.result_type(float, *dtypes), partial(read, columns), choice)
+        dtype = np.result_type(float, *dtypes)
+        yield Candidate(name, shape, dtype, partial(read, columns), choice, lists_entries=True)
 
 
 def _name_columns(table: Table) -> None:
