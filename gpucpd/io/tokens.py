@@ -3,6 +3,7 @@
 import io
 import itertools
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -122,16 +123,18 @@ def _plain_columns(lines: bytes) -> list[NDArray[Any]]:
 
     if lines.translate(None, _PLAIN):
         return []
-    try:
-        frame = pd.read_csv(
-            io.BytesIO(lines),
-            sep=r"\s+",
-            header=None,
-            na_filter=False,
-            low_memory=False,
-            **exact_floats(),
-        )
-    except (ValueError, OverflowError):
-        return []
-    columns = [cells.to_numpy() for _, cells in frame.items()]
-    return columns if all(column.dtype.kind in "if" for column in columns) else []
+    # A single character parses twice as fast as any run of blanks.
+    for separator in ("\t" if b"\t" in lines else " ", r"\s+"):
+        with suppress(ValueError, OverflowError):
+            frame = pd.read_csv(
+                io.BytesIO(lines),
+                sep=separator,
+                header=None,
+                na_filter=False,
+                low_memory=False,
+                **exact_floats(),
+            )
+            columns = [cells.to_numpy() for _, cells in frame.items()]
+            if all(column.dtype.kind in "if" for column in columns):
+                return columns
+    return []

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pytest
 
+from gpucpd.cli.cluster import reader
+
 pytestmark = pytest.mark.usefixtures("without_plots")
 
 TABLE = "site,day,cod,eel\na,1,2,3\na,2,4,4\na,3,6,5\nb,1,7,8\nb,2,14,9\nb,3,21,10\n"
@@ -52,3 +54,11 @@ def test_events_are_fitted_as_counts(run):
     assert run(f"fit t.csv --rank 1 {options}").json["shape"] == [2, 2, 3]
     assert run(f"scan t.csv --ranks 1 {options}").json["shape"] == [2, 2, 3]
     assert run(f"info t.csv {options}").json["selected"]["missing"] == 0
+
+
+def test_a_worker_sends_a_sparse_tensor_as_its_entries(tmp_path):
+    distributed = pytest.importorskip("distributed")
+    (path := tmp_path / "t.tns").write_text("1 1 1 2\n2 2 1 3\n1000000 1000000 2 4\n")
+    settings = {"n_workers": 1, "processes": False, "dashboard_address": None}
+    with distributed.LocalCluster(**settings) as local, reader(local.scheduler_address) as read:
+        assert read(path).data.values.tolist() == [2, 3, 4]

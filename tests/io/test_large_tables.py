@@ -29,7 +29,7 @@ def regular(monkeypatch):
     """Makes blocks small, and lists whether pandas took each."""
     monkeypatch.setattr("gpucpd.io.tables.grid._END_CHARACTERS", 1000)
     monkeypatch.setattr("gpucpd.io.tables.grid._BLOCK_CHARACTERS", 8000)
-    monkeypatch.setattr("gpucpd.io.tables.grid._LARGE_CHARACTERS", 0)
+    monkeypatch.setattr("gpucpd.io.tables.bulk.LARGE_CHARACTERS", 0)
     outcomes, add = [], bulk.add_if_regular
     monkeypatch.setattr(bulk, "add_if_regular", lambda *a: outcomes.append(add(*a)) or outcomes[-1])
     return outcomes

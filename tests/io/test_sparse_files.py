@@ -40,8 +40,9 @@ def test_mostly_unlisted_files_stay_sparse(read, kind, unlisted):
     assert_array_equal(tensor, np.where(is_partial & (DENSE == 0), np.nan, DENSE))
 
 
-def test_clean_lines_take_the_quick_parser():
-    text = "".join(LINES)
+@pytest.mark.parametrize("gap", [" ", "\t", " \t ", "  "])
+def test_clean_lines_take_the_quick_parser(gap):
+    text = "".join(LINES).replace(" ", gap)
     quick = Tokens(text, comment="#").plain_rows(4)
     assert_array_equal(quick.ravel(), Tokens(text, comment="#").numbers())
 

@@ -48,7 +48,7 @@ def by_columns(
     starts: NDArray[Any], rows: NDArray[Any], values: NDArray[Any]
 ) -> tuple[NDArray[Any], ...]:
     """The rows, columns and values of a matrix whose columns begin at `starts`."""
-    counts = np.diff(starts.astype(np.int64))
+    counts: NDArray[Any] = np.diff(starts.astype(np.int64))
     if starts[0] != 0 or (counts < 0).any() or starts[-1] > min(len(rows), len(values)):
         raise ValueError("it is damaged: the columns of a sparse matrix do not match its entries")
     columns = np.repeat(np.arange(len(counts)), counts)
