@@ -178,3 +178,48 @@ def test_the_sheets_of_a_workbook(tmp_path):
         load(path)
     assert_array_equal(load(path, variable="May"), COUNTS)
     assert_array_equal(load(path, variable="June/reads", modes=MODES), 2 * COUNTS)
+
+
+def test_a_constant_is_neither_the_values_nor_a_needless_mode(read):
+    frame = long(reads=COUNTS, year=2020)
+    sparse = read(long(signal=SIGNAL, year=2020)[NOISE.ravel() < 0.4])
+    assert_array_equal(sparse, np.where(NOISE < 0.4, SIGNAL, np.nan))
+    assert_array_equal(read(frame[["sample", "year", "em", "ex", "reads"]]), COUNTS)
+    matrix = long(group=np.array([*"aabb"])[:, None, None], unit="mV", reads=COUNTS)
+    assert_array_equal(read(matrix[matrix["ex"] == 240].drop(columns="ex")), COUNTS[..., 0])
+
+
+def test_an_axis_that_seldom_recurs_is_still_a_mode(read):
+    frame = pd.DataFrame({"dose": [0.5, 1, 1.5, 2, 2.5, 2.5], "day": [1, 2, 1, 2, 1, 2]})
+    tensor = read(frame.assign(value=SIGNAL.flat[:6]))
+    assert (tensor.labels.dims, tensor.shape) == (("dose", "day"), (5, 2))
+
+
+def test_rounded_values_need_not_come_last(read):
+    at = np.arange(20)
+    height = np.array([1.1, 1.2, 1.5, 2.3, 2.4, 2.9, 3.3, 3.4, 4.0, 4.2, 5.1])[at % 11]
+    tensor = read(pd.DataFrame({"plot": at // 2, "height": height, "day": at % 7}))
+    assert (tensor.name, tensor.labels.dims) == ("height", ("plot", "day"))
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {
+            "n": [2, 7, 7, 3, 2, 9],
+            "a": [*"ppqqrr"],
+            "b": [1, 2, 1, 3, 4, 1],
+            "c": [1, 2, 3, 4, 1, 1],
+        },
+        {
+            "a": [*"ppqqrr"],
+            "b": [*"xyxzyz"],
+            "c": [*"uvvuuv"],
+            "d": [*"sstttt"],
+            "value": NOISE.flat[:6],
+        },
+    ],
+)
+def test_small_sparse_tables_ask(read, columns):
+    with pytest.raises(ValueError, match="not evident"):
+        read(pd.DataFrame(columns))

@@ -4,12 +4,14 @@ The modes are a *key*: no two rows have the same labels in them. A guess stands 
 reading is clearly right; otherwise the error lists the columns and the options to give.
 """
 
+import math
 import re
 import shlex
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from gpucpd.io.limits import format_shape
 from gpucpd.io.tables import keys
@@ -27,6 +29,8 @@ _NUMBERED_NAME = re.compile(r"(\D*)\d[\d.,/-]*(\D*)")
 _MOST_SEARCHED = 12  # Columns among whose subsets a key is sought.
 _MOST_LISTED = 20
 _MOST_NUMERIC_MODES = 5  # In a sparse table. With more, it is a survey rather than a tensor.
+_FEW_ROWS = 10  # So few can differ in some of their modes by chance.
+_TELLING_BITS = 7  # Of agreement, which chance gives once in about a hundred tables.
 _RECURRING = 0.6  # Distinct labels for each row, at most, where the rows fill a grid.
 # Shares of a tensor's cells below which its modes are in doubt.
 _SPARSE, _NEARLY_EMPTY, _ALL_BUT_EMPTY = 1 / 3, 0.05, 0.01
@@ -106,14 +110,14 @@ def _guessed(table: Table, chosen: list[Column]) -> Roles:
     modes = modes or _sparse_modes(table, free, needs_value)
 
     numbers = [column for column in without(columns, modes) if column.is_numeric]
-    values = named or headed or _measurements(modes, numbers)
+    values = named or headed or _measurements(table, modes, numbers)
     if named and not chosen:  # Beside other measurements, a value may be a price.
-        rivals = without(_measurements(modes, numbers), named)
+        rivals = without(_measurements(table, modes, numbers), named)
         values = [*named, *(each for each in rivals if 2 * each.levels > table.rows)]
     is_wide = not named and (bool(headed) or _form_a_series(values))
     roles = Roles(modes, values, is_wide)
     if not is_wide:
-        roles = roles._replace(modes=_with_constant_modes(columns, roles))
+        roles = roles._replace(modes=_with_constant_modes(table, columns, roles))
     if len(roles.modes) + is_wide < 2 or not roles.modes:
         raise _unclear(table, roles, "a long table needs recurring labels for two or more modes")
     strays = [each for each in without(numbers, headed) if is_wide and _is_measured(each, modes)]
@@ -172,36 +176,96 @@ def _sparse_modes(table: Table, free: list[Column], needs_value: bool) -> list[C
     values = [
         each for each in numbers if each.levels > (_RECURRING if each.has_fractions else 0.9) * rows
     ]
+    if needs_value and not values:  # Rounded measurements recur, but unevenly.
+        varied = [each for each in numbers if each.has_fractions and 2 * each.levels > rows]
+        values = [each for each in varied if not _is_evenly_spaced(each)][-1:]
     if needs_value and not values:
         values = numbers[-1:]
         _check_unrivalled(table, without(free, values), values[0])
+    elif needs_value and len(values) == 1 and _may_be_an_axis(values[0], numbers[-1], rows):
+        raise _either(table, values[0], Roles(without(free, numbers[-1:]), numbers[-1:]))
     modes = [column for column in without(free, values) if column.levels > 1]
+    for column in values[:-1] if needs_value else values:
+        is_axis = column.levels <= 0.9 * rows and _is_evenly_spaced(column, gaps=6)
+        if is_axis and (len(modes) < 2 or not keys.is_key(modes, rows)):
+            modes = [each for each in free if each in modes or each is column]
     if len(modes) > _MOST_SEARCHED:
         raise _unclear(table, Roles(modes, values), "no few of its columns tell its rows apart")
     for column in reversed(modes[:]):
         others = without(modes, [column])
         if len(others) >= 2 and (
             keys.make_needless(others, column, rows)
-            or any(keys.determine([other], column) for other in others)
+            or any(_is_property(column, other, rows) for other in others)
         ):
             modes = others
     return modes
 
 
+def _may_be_an_axis(column: Column, last: Column, rows: int) -> bool:
+    """Among few rows the steps of an axis hardly recur, and so pass for measurements."""
+    is_rivalled = column is not last and last.levels > 1
+    return is_rivalled and column.levels < rows and _is_evenly_spaced(column)
+
+
+def _is_property(column: Column, of: Column, rows: int) -> bool:
+    """Whether one column determines another, in more rows than would agree by chance."""
+    is_telling: bool = (rows - of.levels) * math.log2(column.levels) >= _TELLING_BITS
+    return is_telling and keys.determine([of], column)
+
+
 def _check_unrivalled(table: Table, modes: list[Column], last: Column) -> None:
-    """The last numbers are the values by custom alone, which a fuller grid without them belies."""
-    for rival in (mode for mode in modes if mode.is_numeric and mode.levels >= 2 * last.levels):
-        swapped = [*without(modes, [rival]), last]
-        if last.levels > 1 and keys.is_key(swapped, table.rows):
+    """The last numbers are the values by custom alone, which a likelier column of values belies."""
+    for rival in (mode for mode in modes if mode.is_numeric and mode.levels > 1):
+        if last.levels == 1:
+            is_likelier = not _marks_presence(last)
+        else:
+            is_likelier = rival.levels >= 2 * last.levels or (
+                rival.levels >= last.levels
+                and _is_evenly_spaced(last)
+                and not _is_evenly_spaced(rival)
+            )
+        if is_likelier and keys.is_key([*without(modes, [rival]), last], table.rows):
             raise _either(table, rival, Roles(modes, [last]))
 
 
-def _measurements(modes: list[Column], numbers: list[Column]) -> list[Column]:
+def _measurements(table: Table, modes: list[Column], numbers: list[Column]) -> list[Column]:
     if len(numbers) == 1:
         return numbers
     numbered = [column for column in numbers if _stem(column)]
     series = set(numbered if _form_a_series(numbered) else ())
-    return [each for each in numbers if each in series or _is_measured(each, modes)] or numbers
+    measured = [each for each in numbers if each in series or _is_measured(each, modes)] or numbers
+    is_sparse = 2 * table.rows < grid_size(modes)
+    return [
+        each
+        for each in measured
+        if each.levels > 1 or each in series or (is_sparse and _marks_presence(each))
+    ] or measured
+
+
+def _marks_presence(column: Column) -> bool:
+    """A column of ones can be the values of a sparse table. Another constant is a setting."""
+    return np.array_equal(_distinct(column), [1])
+
+
+def _is_evenly_spaced(column: Column, gaps: float = 0) -> bool:
+    """Whether its numbers are steps along an axis, with at most so many `gaps` for each."""
+    steps = np.diff(_distinct(column).real)
+    if not len(steps) or not np.isfinite(steps).all() or not steps.all():
+        return False
+    with np.errstate(over="ignore"):
+        multiples = steps / steps.min()
+    return bool(multiples.sum() < (1 + gaps) * len(steps) + 0.5) and np.allclose(
+        multiples, multiples.round()
+    )
+
+
+def _distinct(column: Column) -> NDArray[Any]:
+    if isinstance(column, NumberColumn):
+        return column.distinct
+    try:
+        return np.unique(column.parsed(column.shown_mark or "."))
+    except ValueError:
+        return np.empty(0)
 
 
 def _is_measured(column: Column, modes: list[Column]) -> bool:
@@ -223,10 +287,20 @@ def _form_a_series(columns: list[Column]) -> bool:
     return len(columns) > 1 and len(stems) == 1 and None not in stems
 
 
-def _with_constant_modes(columns: list[Column], roles: Roles) -> list[Column]:
-    """A table of one sample is still a tensor of three modes."""
-    constant = [each for each in without(columns, roles.values) if each.levels == 1]
-    kept = {*roles.modes, *constant[: max(3 - len(roles.modes), 0)]}
+def _with_constant_modes(table: Table, columns: list[Column], roles: Roles) -> list[Column]:
+    """A table of one sample is still a tensor of three modes.
+
+    A constant that follows three columns of labels is a unit or a remark, even if one is no mode.
+    """
+    labels = [
+        each
+        for each in without(columns, roles.values)
+        if each in roles.modes or not each.is_numeric or 2 * each.levels <= table.rows
+    ]
+    kept = roles.modes[:]
+    for at, column in reversed(list(enumerate(labels))):
+        if column.levels == 1 and len({*labels[:at], *kept}) < 3:
+            kept.append(column)
     return [column for column in columns if column in kept]
 
 
@@ -238,6 +312,11 @@ def _check_plausible(table: Table, roles: Roles) -> None:
         doubt = f"{kin[0].name} is named like the values, yet needed to tell the rows apart"
         raise _unclear(table, roles._replace(modes=without(modes, kin)), doubt)
     filled = rows / grid_size(modes)
+    if filled < 1 and rows <= _FEW_ROWS:
+        unused = without(table.columns, [*modes, *roles.values])
+        if len(labels := [each for each in unused if 1 < each.levels <= _RECURRING * rows]) > 1:
+            doubt = f"so few rows do not show whether {labels[0].name} is a mode"
+            raise _unclear(table, roles, doubt)
     if filled >= 0.5:
         return
     if filled < _ALL_BUT_EMPTY and sum(mode.is_numeric for mode in modes) > _MOST_NUMERIC_MODES:
@@ -247,7 +326,8 @@ def _check_plausible(table: Table, roles: Roles) -> None:
             continue
         repeats = keys.rows_per_cell(others)
         # The other modes make a whole design, with as many rows in each cell.
-        is_design = len(others) + roles.is_wide > 1 and len(repeats) >= 0.9 * grid_size(others)
+        is_design = sum(each.levels > 1 for each in others) + roles.is_wide > 1
+        is_design = is_design and len(repeats) >= 0.9 * grid_size(others)
         is_design = is_design and np.bincount(repeats).max() >= 0.75 * len(repeats)
         is_idle = len(repeats) == rows or (mode.has_fractions and filled < _ALL_BUT_EMPTY)
         if (is_design and filled < _SPARSE) or (is_idle and filled < _NEARLY_EMPTY):
