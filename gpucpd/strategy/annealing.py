@@ -89,6 +89,8 @@ def _effort(task: Task, on_copy: Objective) -> tuple[int, int]:
     """The starts and the steps. Starts share a sweep's Python, so small cores get several."""
     objective, overhead, work = task.objective, thresholds.SWEEP_OVERHEAD, on_copy.work
     budget = thresholds.FREE_SWEEPS * overhead + thresholds.SWEEPS_OF_TENSOR * objective.work
+    if task.operand.cells <= thresholds.TINY_CELLS and objective.is_free:
+        budget = thresholds.MOST_SWEEPS * (overhead + work)
     most = thresholds.MOST_BOUNDED_SWEEPS if objective.constraints else thresholds.MOST_SWEEPS
     sweeps = min(max(budget // (overhead + work), thresholds.LEAST_SWEEPS), most)
     # A further start takes part in half of the sweeps.

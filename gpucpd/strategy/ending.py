@@ -106,6 +106,8 @@ def release(task: Task, standing: Standing, members: Host) -> Standing:
     fit, settled = standing.model, standing.settled
     suspect = members & may_cancel(fit.factors) & ~evidence.is_exact(fit)
     released, tried = members & ~suspect, suspect & suits_newton(task, fit)
+    if task.operand.cells <= thresholds.SMALL_CELLS:  # the last digits, which the ridge moved
+        fit = fit.reopened(released & suits_newton(task, fit) & ~evidence.is_exact(fit))
     if tried.any():
         trial, moderate = _without_ridge(task, fit, tried)
         fit, released = trial.where(moderate[:, None], fit), released | moderate

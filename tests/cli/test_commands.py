@@ -71,9 +71,10 @@ def test_demo_fits_with_a_progress_bar_and_saves_its_picture(run, monkeypatch):
     monkeypatch.setattr(demo, "_RANK", 2)
     code, out, err = run("demo")
     assert code == 0
-    assert f"{gpucpd.cpd(scene['tensor'], 2).rel_error:.6g}" in out
+    assert f"{gpucpd.cpd(scene['tensor'], 2, nonneg=True).rel_error:.6g}" in out
     assert "Baumgardner" in out
     assert "cpd: " in err
+    assert "warning" not in err
     assert Path("gpucpd-demo.png").read_bytes().startswith(b"\x89PNG")
 
 
@@ -134,3 +135,9 @@ def test_doctor_fails_for_a_gpu_that_is_there_but_cannot_compute(run, monkeypatc
     assert code == 1
     assert "libcublas is missing" in out
     assert "cuda:0" in err
+
+
+def test_doctor_takes_json(run, monkeypatch):
+    monkeypatch.setattr(doctor, "CHECKS", doctor.CHECKS[:1])
+    monkeypatch.setattr(inventory, "devices", lambda: [inventory.Device("numpy", HOST, "")])
+    assert run("doctor --json").json["ok"]

@@ -140,7 +140,8 @@ class TestOut:
 
 
 def test_a_checkpoint_is_resumed(run):
-    first, second = (run("fit t.npy --rank 2 --checkpoint c.npz --json").json for _ in range(2))
+    np.save("slow.npy", low_rank((9, 8, 7), 4, noise=0.01, uniform=True))  # takes many steps
+    first, second = (run("fit slow.npy --rank 4 --checkpoint c.npz --json").json for _ in range(2))
     assert second["rel_error"] == pytest.approx(first["rel_error"])
     assert second["n_iter"] < first["n_iter"]
 

@@ -84,17 +84,18 @@ def test_components_that_would_diverge_stay_bounded_at_next_to_no_cost(shape, ra
     with pytest.warns(gpucpd.DegeneracyWarning, match="cancel"):
         result = gpucpd.cpd(tensor, rank)
     with warnings.catch_warnings(action="ignore"):
-        plain = gpucpd.cpd(tensor, rank, ridge=0, init=result, tol=0, max_iter=150)
+        plain = gpucpd.cpd(tensor, rank, ridge=0)
+        freed = gpucpd.cpd(tensor, rank, ridge=0, init=result, tol=0, max_iter=50)
     assert result.ridge > 0
     assert result.converged
     assert result.factors[0].dtype == dtype
     assert inflation(tensor, result) < 30 < inflation(tensor, plain)
     assert result.rel_error == pytest.approx(true_error(tensor, result), rel=1e-5)
-    assert result.rel_error < 1.005 * plain.rel_error
+    assert result.rel_error < 1.005 * min(plain.rel_error, freed.rel_error)
 
 
 def test_each_member_of_a_stack_has_its_own_ridge():
-    stack = np.array([low_rank((16, 15, 4), 18, noise=1), low_rank((16, 15, 4), 18, 1, noise=1e-3)])
+    stack = np.array([low_rank((16, 15, 4), 18, noise=1), low_rank((16, 15, 4), 18, 1)])
     with pytest.warns(gpucpd.DegeneracyWarning, match="in 1 of 2"):
         result = gpucpd.cpd(stack, 18, batched=True)
     assert result.ridge.shape == (2,)
