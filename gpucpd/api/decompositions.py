@@ -93,7 +93,8 @@ def dcpd(
     (True, True)
     """
     options = Options(init, tol, max_iter, seed, device, memory_limit, callback, progress)
-    request = checked("dcpd", read_tensor(tensor, batched=batched), rank, options)
+    cells = read_tensor(tensor, batched=batched, dense_for="a rank1 function" * callable(rank1))
+    request = checked("dcpd", cells, rank, options)
     shape, cold = request.tensor.shape, init is None
     _check_rank1(rank1, shape)
     diagnostics = checks.flag(diagnostics, "diagnostics")
@@ -103,7 +104,7 @@ def dcpd(
         coupled = request.rank * cells // sorted(shape)[1] if rank1 == "ce" else 0
         return 3 * cells if callable(rank1) else rank1_cells(shape) + coupled
 
-    with running(request, MAX_ITERATIONS, slices=slices, keeps_slices=callable(rank1)) as job:
+    with running(request, MAX_ITERATIONS, slices=slices) as job:
         operand, deflation = job.operand, _deflation(job, rank1, cold)
         recorder = RecordingAngles(deflation) if diagnostics else None
         start = zero_model(operand, request.rank) if cold else _start(job)

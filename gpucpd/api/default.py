@@ -49,11 +49,12 @@ def cpd(
     tensor : array
         Of order 2 or more, real or complex. A NumPy, CuPy, PyTorch, JAX, xarray or Dask array, or a
         tensor of pyttb's; a `numpy.memmap`, h5py dataset or Zarr array, which is read in blocks; or
-        what `load` gives.
+        what `load` gives. Or a sparse tensor of SciPy, `sparse`, PyTorch or pyttb.
     rank : int
         The number of components.
-    mask : array of bool, optional
+    mask : array of bool or "stored", optional
         True where a cell is observed. NaN and the masked cells of `numpy.ma` are missing too.
+        With "stored", the unlisted cells of a sparse tensor are missing, and not zeros.
     nonneg : bool or iterable of int
         Keep all factors non-negative, or those of the modes listed.
     fixed_modes : iterable of int

@@ -40,7 +40,10 @@ class Tensor(NamedTuple):
         return int(self.data.shape[0]) if self.batched else 1
 
 
-def read_tensor(tensor: Any, mask: Any = None, batched: bool = False) -> Tensor:
+def read_tensor(
+    tensor: Any, mask: Any = None, batched: bool = False, dense_for: str = ""
+) -> Tensor:
+    """`dense_for` names what needs every cell of a sparse tensor, if anything does."""
     batched = checks.flag(batched, "batched")
     given, labels = _unwrapped(tensor, "the tensor")
     if isinstance(mask, str) and mask != "stored":
@@ -49,8 +52,9 @@ def read_tensor(tensor: Any, mask: Any = None, batched: bool = False) -> Tensor:
     only_stored, home = isinstance(mask, str), HOST
     if sparse := as_sparse(given, only_stored):
         (data, home), mask = sparse, None if only_stored else mask
-        if batched or mask is not None:
-            data = _densified(data, "a stack" if batched else "a mask other than 'stored'")
+        masked = "a mask other than 'stored'" * (mask is not None)
+        if purpose := dense_for or "a stack" * batched or masked:
+            data = _densified(data, purpose)
     elif only_stored:
         raise ValueError("mask='stored' is for a sparse tensor; mark a dense one's gaps with NaN")
     else:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpucpd.backend.arrays import is_dask
+from gpucpd.backend.memory import usable_memory
 from gpucpd.backend.sparse import listed
 from gpucpd.backend.transfer import HOST, Host, Place
 from gpucpd.model.sparse import SparseTensor
@@ -49,4 +50,6 @@ def prepared(
     kept: dict[int, Host] = {}
     if not tensor.is_partial and (eagerly or not is_better_dense(tensor)):
         tensor, kept = compacted(tensor, droppable)
-    return (np.asarray(tensor) if is_better_dense(tensor) else tensor), kept
+    # Only dense cells can be zero here and missing there.
+    has_both = np.isnan(tensor.values).any() and 16 * tensor.cells < usable_memory()
+    return (np.asarray(tensor) if has_both or is_better_dense(tensor) else tensor), kept

@@ -59,7 +59,7 @@ def placed(matrix: Any, place: Place) -> Any:
         return torch.sparse_csr_tensor(pointers, indices, data, rows.shape, check_invariants=False)
     from cupyx.scipy import sparse
 
-    return sparse.csr_matrix((data, indices, pointers), shape=rows.shape)
+    return sparse.csr_matrix((data, indices, pointers), rows.shape)
 
 
 def product(matrix: Any, dense: Array) -> Array:

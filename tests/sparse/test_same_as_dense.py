@@ -104,7 +104,7 @@ def test_a_scan_and_the_core(stored):
     known = normal(cells.shape) > 0 if stored else None
     tensor, mask = listed(cells, known), "stored" if stored else None
     assert gpucpd.scan_ranks(tensor, range(1, 3), mask=mask, n_starts=2).suggested_rank == 2
-    model = gpucpd.als(cells, 3, tol=0, max_iter=2)
+    model = gpucpd.als(cells, 2, tol=0, max_iter=2)
     expected = gpucpd.core_consistency(cells, model, mask=known)
     assert gpucpd.core_consistency(tensor, model, mask=mask) == pytest.approx(expected)
 

@@ -139,6 +139,17 @@ def test_the_products_of_pytorch(dtype):
         assert_close(actual, wanted)
 
 
+def test_nan_among_the_entries_is_a_gap_among_zeros():
+    cells = thinned((50, 40, 30), share=0.02)
+    cells[1, 2, 3] = np.nan
+    result = gpucpd.cpd(listed(cells), 1)
+    assert result.rel_error == pytest.approx(true_error(cells, result, ~np.isnan(cells)))
+
+
+def _scattered_with(value):
+    return SparseTensor((10**5,) * 3, (np.arange(10**5),) * 3, np.append(np.ones(10**5 - 1), value))
+
+
 def _with(value):
     return SparseTensor(CELLS.shape, ENTRIES.indices, np.append(ENTRIES.values[1:], value))
 
@@ -148,7 +159,7 @@ def _with(value):
     ("call", "cause"),
     [
         (lambda: gpucpd.cpd(_with(np.inf), 2), "1 infinite cells"),
-        (lambda: gpucpd.cpd(_with(np.nan), 2), "NaN among its entries"),
+        (lambda: gpucpd.cpd(_scattered_with(np.nan), 2), "NaN among its entries"),
         (lambda: gpucpd.cpd(CELLS, 2, mask="stored"), "is for a sparse tensor"),
         (lambda: gpucpd.cpd(ENTRIES, 2, mask="listed"), "or 'stored'"),
         (lambda: gpucpd.cpd(THREE, 2, batched=True), "a stack needs dense cells"),

@@ -6,8 +6,8 @@ from tests.residency.simulator import arrays
 
 
 class csr_matrix:
-    def __init__(self, arg1, shape=None):
-        self.parts, self.shape = arg1, shape
+    def __init__(self, *args):
+        self.parts, self.shape = args
 
     def __matmul__(self, other):
         def multiply(data, indices, pointers, dense):
