@@ -93,8 +93,9 @@ def _effort(task: Task, on_copy: Objective) -> tuple[int, int]:
         budget = thresholds.MOST_SWEEPS * (overhead + work)
     most = thresholds.MOST_BOUNDED_SWEEPS if objective.constraints else thresholds.MOST_SWEEPS
     sweeps = min(max(budget // (overhead + work), thresholds.LEAST_SWEEPS), most)
-    # A further start takes part in half of the sweeps.
-    spare = max((budget // sweeps - overhead - work) * bool(objective.constraints), overhead // 8)
+    # A further start takes part in half of the sweeps. Gaps add minima, and so are worth more.
+    slack = overhead // (2 if task.operand.has_gaps else 8)
+    spare = max((budget // sweeps - overhead - work) * bool(objective.constraints), slack)
     count = min(1 + 2 * spare // work, thresholds.MOST_STARTS)
     if objective.is_scarce:
         count = min(1 + thresholds.SCARCE_WORK // work, thresholds.MOST_STARTS)

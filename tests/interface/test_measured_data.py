@@ -37,6 +37,14 @@ def test_samples_of_very_different_strength_are_fitted_down_to_the_noise(seed):
     assert gpucpd.cpd(maps, 5, mask=clear).rel_error < noise
 
 
+@ignore_degeneracy
+@pytest.mark.parametrize("seed", range(3))
+def test_a_small_tensor_with_gaps_and_many_minima_ends_near_the_best(seed):
+    tensor = np.asarray(pytest.importorskip("tensorly.datasets").load_IL2data().tensor)
+    best_known = 0.17348
+    assert gpucpd.cpd(tensor, 6, seed=seed).rel_error < 1.01 * best_known
+
+
 def test_a_tenth_of_the_cells_with_much_noise_predict_the_rest():
     clean = low_rank((30, 30, 30), 4)
     noisy = clean + 0.5 * clean.std() * normal(clean.shape, 7)
