@@ -83,7 +83,7 @@ def dominant_pair(
         return (matrix @ adjoint(conj(v)[..., None, :] @ matrix))[..., 0]
 
     if steps and start is not None and shorter > BATCHED_EIGH_SIZE:
-        u = _by_power_steps(gram_times, start, steps)
+        u = _by_power_steps(matrix, start, steps)
     elif explicit and rows <= columns:
         u = _generic_dominant(matrix @ adjoint(matrix), start)
     elif explicit:
@@ -117,9 +117,13 @@ def _worth_squaring(matrix: Array, size: int) -> bool:
     return size <= (_CPU_SQUARING_SIZE if Place.of(matrix).is_cpu else _SQUARING_SIZE)
 
 
-def _by_power_steps(gram_times: Callable[[Array], Array], start: Array, steps: int) -> Array:
+def _by_power_steps(matrix: Array, start: Array, steps: int) -> Array:
     """A step is a quarter of the calls of Lanczos's, and none lowers the Rayleigh quotient."""
-    u = packed(start)
+    u, conjugate = packed(start), conj(matrix)
+
+    def gram_times(v: Array) -> Array:
+        return (matrix @ (v[..., None, :] @ conjugate).mT)[..., 0]
+
     for _ in range(steps - 1):
         u = unit(gram_times(u))
     # The trace that is added gives a zero matrix a unit vector too.
