@@ -1,7 +1,8 @@
 """Sparse tensors at rank 16, against GenTen and pyttb; and completion from few cells.
 
-The target is 0.5% above the least error of any run. GenTen has its fastest kernel, and starts
-again whenever a sweep gains under 1e-6. pyttb runs the same algorithm, so only its sweep is timed.
+The target is 0.5% above the least error of any run. Where even a model of zeros meets that, it is
+95% of the most energy explained. GenTen has its fastest kernel, and starts again whenever a sweep
+gains under 1e-6. pyttb runs the same algorithm, so only its sweep is timed.
 """
 
 import importlib.util
@@ -27,7 +28,7 @@ from bench.row import Row, at_least, at_most, duration, skipped
 from bench.settings import Settings
 from gpucpd.model.sparse import SparseTensor
 
-RANK, EVENTS, CAP_SECONDS = 16, 13_000_000, 10.0
+RANK, EVENTS, CAP_SECONDS = 16, 13_000_000, 15.0
 
 
 def run(settings: Settings) -> Iterator[Row]:
@@ -104,7 +105,8 @@ def _races(tensors: dict[str, SparseTensor], settings: Settings) -> Iterator[Row
 def _race_row(name: str, tensor: SparseTensor, peer: peer_genten.Record, cap: float) -> Row:
     runs = [_timed(gpucpd.cpd, tensor, RANK, seed=seed) for seed in range(len(peer.traces))]
     errors = [sparse_data.relative_error(tensor, model) for _, model in runs]
-    target = 1.005 * min(*errors, *(error for trace in peer.traces for _, error in trace))
+    least = min(*errors, *(error for trace in peer.traces for _, error in trace))
+    target = 1.005 * least if 1.005 * least < 1 else math.sqrt(1 - 0.95 * (1 - least**2))
     theirs = statistics.median(
         next((seconds for seconds, error in trace if error <= target), math.inf)
         for trace in peer.traces

@@ -11,6 +11,7 @@ from gpucpd.api.init import Init, column_norms, start_from
 from gpucpd.api.observers import from_callback, progress_bar
 from gpucpd.api.request import Request
 from gpucpd.api.sparse_inputs import is_sparse, prepared
+from gpucpd.backend import blas
 from gpucpd.backend.arrays import contiguous
 from gpucpd.backend.devices import device_name
 from gpucpd.backend.memory import format_bytes, usable_memory
@@ -71,6 +72,8 @@ def running(
                 f"the tensor has {missing} missing cells (NaN or masked), which "
                 f"{request.name} cannot fit; use cpd, which can"
             )
+        if operand.source.threads > 1 and operand.pass_cells > rank * sum(shape):
+            stack.enter_context(blas.on_one_thread())
         budget, observers = request.max_iter or max_iter, list[Observer]()
         if request.callback:
             observers.append(from_callback(request.callback, tensor.batched))

@@ -17,6 +17,7 @@ _PACKAGES = (
     *("numpy", "scipy", "array-api-compat", "tqdm", "torch", "jax", "dask", "distributed"),
     *("matplotlib", "h5py", "netCDF4", "zarr", "clarabel", "tensorly", "pyttb"),
     *("pandas", "xarray", "openpyxl", "pyarrow", "rdata", "nibabel", "tifffile", "safetensors"),
+    *("threadpoolctl", "numba"),
 )
 _CUPY_PACKAGES = ("cupy-cuda12x", "cupy-cuda13x", "cupy")
 

@@ -27,6 +27,8 @@ class Source(ABC):
     """How much has been fetched from storage so far."""
     is_one_block = False
     """Whether a kernel that makes no temporaries is given the whole stack at once."""
+    threads = 1
+    """How many of its own it runs a kernel on."""
     sequential = False
     """Whether blocks are slabs of the slowest mode, so that contracting it alone is slow."""
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import gpucpd
 from gpucpd.backend.transfer import Place, to_host
@@ -173,3 +174,22 @@ def _with(value):
 def test_bad_input_names_its_cause(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+def test_blas_gives_way_to_the_fits_own_threads_and_is_restored(monkeypatch):
+    def blas_threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    def fail(_):
+        during.append(blas_threads())
+        raise KeyError
+
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    tensor, during = listed(thinned((100, 100, 100), share=0.1)), []
+    with threadpool_limits(2, "blas"):
+        before = blas_threads()
+        for _ in range(2):
+            with pytest.raises(KeyError):
+                gpucpd.als(tensor, 2, callback=fail)
+            assert blas_threads() == before != {1}
+    assert during == [{1}, {1}]

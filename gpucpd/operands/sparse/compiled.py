@@ -83,15 +83,27 @@ def _to_leaf(values: Host, columns: Host, starts: Host, at: Any, factors: Any, o
             _store(out, columns[entry], _plus(_load(out, columns[entry]), term))
 
 
+@njit(inline="always")
+def _fibre_sum(values: Host, columns: Host, first: int, stop: int, leaf: Host) -> Any:
+    total = _times(_spread(values[first]), _load(leaf, columns[first]))
+    for entry in range(first + 1, stop):
+        total = _plus(total, _times(_spread(values[entry]), _load(leaf, columns[entry])))
+    return total
+
+
+@njit(nogil=True, cache=True)
+def _to_fibres(values: Host, columns: Host, starts: Host, at: Any, factors: Any, out: Host) -> None:
+    leaf = factors[0]
+    for fibre in range(len(starts) - 1):
+        _store(out, fibre, _fibre_sum(values, columns, starts[fibre], starts[fibre + 1], leaf))
+
+
 @njit(nogil=True, cache=True)
 def _to_other(values: Host, columns: Host, starts: Host, at: Any, factors: Any, out: Host) -> None:
     """`at[0]` indexes `out`, and `factors[0]` is the leaf's."""
     leaf = factors[0]
     for fibre in range(len(starts) - 1):
-        first = starts[fibre]
-        total = _times(_spread(values[first]), _load(leaf, columns[first]))
-        for entry in range(first + 1, starts[fibre + 1]):
-            total = _plus(total, _times(_spread(values[entry]), _load(leaf, columns[entry])))
+        total = _fibre_sum(values, columns, starts[fibre], starts[fibre + 1], leaf)
         for n in range(1, len(at)):
             total = _times(total, _load(factors[n], at[n][fibre]))
         _store(out, at[0][fibre], _plus(_load(out, at[0][fibre]), total))
@@ -100,25 +112,31 @@ def _to_other(values: Host, columns: Host, starts: Host, at: Any, factors: Any, 
 class CompiledFibres(Fibres):
     """For real entries on the host."""
 
+    def along(self, factors: Matrices) -> Host:
+        leaf = factors[self.leaf]
+        if not self._suits(leaf):
+            return np.asarray(super().along(factors))
+        return self._by_panels(_to_fibres, (), [leaf], len(self.entries.starts) - 1)
+
     def mttkrp(self, factors: Matrices, mode: int, along: Host | None = None) -> Host:
-        width = next(iter(factors.values())).shape[1]
-        if along is not None or 4 * width < LANES:
+        if along is not None or not self._suits(next(iter(factors.values()))):
             return np.asarray(super().mttkrp(factors, mode, along))
-        leaf, values, columns, starts, at = self.entries
+        leaf, at = self.leaf, self.entries.at
         others = [n for n in at if n != mode]
         kernel, given = (_to_leaf, others) if mode == leaf else (_to_other, [leaf, *others])
         indices = tuple(at[n] for n in (others if mode == leaf else [mode, *others]))
-        panels = []
+        return self._by_panels(kernel, indices, [factors[n] for n in given], self.shape[mode])
+
+    def _suits(self, factor: Host) -> bool:
+        """The loops check no type, and a row that is mostly padding is slower than SciPy's."""
+        return bool(factor.dtype == self.entries.values.dtype and 4 * factor.shape[1] >= LANES)
+
+    def _by_panels(self, kernel: Any, at: tuple[Host, ...], factors: list[Host], rows: int) -> Host:
+        _, values, columns, starts, _ = self.entries
+        width, panels = factors[0].shape[1], []
         for first in range(0, width, LANES):
-            out = np.zeros((self.shape[mode], LANES), values.dtype)
-            kernel(
-                values,
-                columns,
-                starts,
-                indices,
-                tuple(_panel(factors[n], first) for n in given),
-                out,
-            )
+            out = np.zeros((rows, LANES), values.dtype)
+            kernel(values, columns, starts, at, tuple(_panel(f, first) for f in factors), out)
             panels.append(out[:, : width - first])
         return panels[0] if len(panels) == 1 else np.hstack(panels)
 

@@ -5,6 +5,7 @@ import os
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -98,8 +99,7 @@ class Local(SparseSource):
     def _on_threads(self, function: Callable[[Any], Array], items: Sequence[Any]) -> list[Array]:
         if self.threads == 1:
             return list(map(function, items))
-        with ThreadPoolExecutor(self.threads) as pool:
-            return list(pool.map(function, items))
+        return list(_pool(self.threads, os.getpid()).map(function, items))
 
     def revalued(self, values: Callable[[Fibres], Host], dtype: np.dtype[Any]) -> "Local":
         parts = self.each(lambda part: part.with_values(values(part).astype(dtype, copy=False)))
@@ -204,6 +204,12 @@ def thread_count() -> int:
     allowed = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0]
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(int(allowed), 1) if allowed.isdigit() else cores or 1
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Kept, since starting a thread can take as long as a product. A forked process has its own."""
+    return ThreadPoolExecutor(threads, "gpucpd")
 
 
 def _compiled() -> type[Fibres] | None:
