@@ -35,7 +35,7 @@ def annealed(task: Task, members: Host, rival: Fit | None, trim: bool) -> Anneal
     objective, rng = task.objective, task.generator(1)
     core = _second_core(task, task.relaxed.operand, rng) if objective.can_compress else task.whole
     copy = _working_copy(task, core, trim)
-    count, steps = _effort(task, objective.on(copy.operand))
+    count, steps = _effort(task, objective.on(copy.operand), is_sharp=not trim)
     informed = informed_starts(task, copy, count > 1 and rival is None, rng)
     factors = starts.joined(*informed, *random_starts(task, copy, count - len(informed), rng))
     first_heat = thresholds.FIRST_HEAT if informed else _heat_for_random_starts(task)
@@ -85,7 +85,7 @@ def _working_copy(task: Task, core: Core, trim: bool) -> Core:
     return core.lifted([n for n in core.bases if objective.constraints.binds(n)])
 
 
-def _effort(task: Task, on_copy: Objective) -> tuple[int, int]:
+def _effort(task: Task, on_copy: Objective, is_sharp: bool) -> tuple[int, int]:
     """The starts and the steps. Starts share a sweep's Python, so small cores get several."""
     objective, overhead, work = task.objective, thresholds.SWEEP_OVERHEAD, on_copy.work
     budget = thresholds.FREE_SWEEPS * overhead + thresholds.SWEEPS_OF_TENSOR * objective.work
@@ -93,9 +93,11 @@ def _effort(task: Task, on_copy: Objective) -> tuple[int, int]:
         budget = thresholds.MOST_SWEEPS * (overhead + work)
     most = thresholds.MOST_BOUNDED_SWEEPS if objective.constraints else thresholds.MOST_SWEEPS
     sweeps = min(max(budget // (overhead + work), thresholds.LEAST_SWEEPS), most)
-    # A further start takes part in half of the sweeps. Gaps add minima, and so are worth more.
-    slack = overhead // (2 if task.operand.has_gaps else 8)
-    spare = max((budget // sweeps - overhead - work) * bool(objective.constraints), slack)
+    # A further start takes part in half of the sweeps. Bounds add minima, and get all that is left
+    # for more starts. Gaps add some, and so do components that are near the noise.
+    left = budget // sweeps - overhead - work
+    spare = left if objective.constraints else min(left, overhead // 2)
+    spare = max(spare, overhead // (2 if task.operand.has_gaps or is_sharp else 8))
     count = min(1 + 2 * spare // work, thresholds.MOST_STARTS)
     if objective.is_scarce:
         count = min(1 + thresholds.SCARCE_WORK // work, thresholds.MOST_STARTS)
