@@ -25,14 +25,14 @@ _COMPILING, _KERNELS = 9.0, 66
 def gpu_pays(cells: int, rank: int, free_bytes: float = math.inf) -> bool:
     """On a GPU with this much memory free. Nothing is imported, and no GPU is opened."""
     uploads = 1 if 2 * 8 * cells <= free_bytes else _PASSES
-    cpu = cells * (_CPU_READ + rank * _CPU_PRODUCT / _cores())
+    cpu = cells * (_CPU_READ + rank * _CPU_PRODUCT / cores())
     gpu = cells * (_GPU_READ + rank * _GPU_PRODUCT + uploads * _UPLOAD) + _LAUNCHES
     if "cupy" not in sys.modules:
         gpu += _START_UP
     return gpu < cpu and gpu + _COMPILING * _share_to_compile() < cpu
 
 
-def _cores() -> int:
+def cores() -> int:
     if sys.platform == "linux":
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1

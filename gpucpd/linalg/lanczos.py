@@ -79,9 +79,6 @@ def dominant_pair(
     shorter = min(rows, columns)
     explicit = shorter <= EIGH_SIZE or _worth_squaring(matrix, shorter)
 
-    def gram_times(v: Array) -> Array:
-        return (matrix @ adjoint(conj(v)[..., None, :] @ matrix))[..., 0]
-
     if steps and start is not None and shorter > BATCHED_EIGH_SIZE:
         u = _by_power_steps(matrix, start, steps)
     elif explicit and rows <= columns:
@@ -89,6 +86,10 @@ def dominant_pair(
     elif explicit:
         u = unit(times(matrix, _generic_dominant(adjoint(matrix) @ matrix)))
     else:
+
+        def gram_times(v: Array) -> Array:
+            return (matrix @ adjoint(conj(v)[..., None, :] @ matrix))[..., 0]
+
         origin = zeros(matrix.shape[:-1], matrix)
         u = lanczos(Hermitian(gram_times, origin, shorter), start, steps)
     return u, (conj(u)[..., None, :] @ matrix)[..., 0, :]

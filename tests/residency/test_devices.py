@@ -24,7 +24,7 @@ def kernel_cache(tmp_path, monkeypatch):
     for number in range(100):
         (cache / f"{number}.cubin").touch()
     monkeypatch.setenv("CUPY_CACHE_DIR", str(cache))
-    monkeypatch.setattr(estimate, "_cores", lambda: 1)
+    monkeypatch.setattr(estimate, "cores", lambda: 1)
     return cache
 
 
@@ -51,7 +51,7 @@ def auto(cells, rank):
 
 def test_auto_weighs_the_rank_and_the_cores(xp, monkeypatch):
     assert [auto(2**21, rank) for rank in (2, 100)] == ["cpu", "cuda:0"]
-    monkeypatch.setattr(estimate, "_cores", lambda: 64)
+    monkeypatch.setattr(estimate, "cores", lambda: 64)
     assert auto(2**21, 100) == "cpu"
 
 

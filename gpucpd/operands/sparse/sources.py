@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from gpucpd.backend.arrays import Array
+from gpucpd.backend.estimate import cores
 from gpucpd.backend.transfer import HOST, Host, Place
 from gpucpd.model.sparse import SparseTensor
 from gpucpd.operands.blocks import Kernel
@@ -202,8 +203,7 @@ def local_source(
 def thread_count() -> int:
     """As many as BLAS is allowed."""
     allowed = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(int(allowed), 1) if allowed.isdigit() else cores or 1
+    return max(int(allowed), 1) if allowed.isdigit() else cores()
 
 
 @cache
