@@ -16,7 +16,6 @@ from gpucpd.objective.curvature import Curvature, MaskedCurvature
 from gpucpd.objective.ridge import Ridge
 from gpucpd.objective.squares import RowSweep, Sweep
 from gpucpd.operands.operand import Operand
-from gpucpd.operands.sparse.observed import Observed
 from gpucpd.operands.sparse.operand import Sparse
 
 
@@ -158,16 +157,6 @@ class Objective:
         if not isinstance(self.operand, Sparse) or self.operand.has_gaps:
             return None
         return self.operand.heaviest(count)
-
-    def spectral_core(self, rng: np.random.Generator) -> tuple[Array, dict[int, Array]] | None:
-        """Of a tensor that is known only in a list of cells: an R-sized core, and its bases."""
-        if not isinstance(operand := self.operand, Observed):
-            return None
-        bases = {
-            n: operand.principal_axes(n, min(self.rank, size), rng)
-            for n, size in enumerate(operand.shape)
-        }
-        return operand.project(bases) / float(operand.share[0, 0]), bases
 
     @cached_property
     def is_scarce(self) -> bool:

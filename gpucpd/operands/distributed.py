@@ -10,6 +10,7 @@ import uuid
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -107,6 +108,18 @@ def _futures(array: Any) -> list[Any]:
     return [futures[key] for key in flatten(array.__dask_keys__())]
 
 
+@contextmanager
+def lost_chunks_explained() -> Iterator[None]:
+    try:
+        yield
+    except CancelledError as error:
+        raise RuntimeError(
+            "the cluster has lost chunks of the tensor and cannot make them again, as happens "
+            "when a worker dies with scattered data. Make the Dask array again, best from a "
+            "file or a computation, and repeat the call; `cpd` resumes from its checkpoint"
+        ) from error
+
+
 class Distributed(Source):
     """Sums a kernel over chunks on whichever scheduler is in use."""
 
@@ -130,14 +143,8 @@ class Distributed(Source):
         return any(self.chunked.numblocks[1 + mode] > 1 for mode in modes)
 
     def run(self, kernel: Kernel, growth: float, whole: Collection[int] = ()) -> list[Array]:
-        try:
+        with lost_chunks_explained():
             return self._sum(_Task(kernel, self.conversion, self.workspace, growth, tuple(whole)))
-        except CancelledError as error:
-            raise RuntimeError(
-                "the cluster has lost chunks of the tensor and cannot make them again, as happens "
-                "when a worker dies with scattered data. Make the Dask array again, best from a "
-                "file or a computation, and repeat the call; `cpd` resumes from its checkpoint"
-            ) from error
 
     def _sum(self, task: "_Task") -> list[Array]:
         import dask

@@ -3,9 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Self
 
-from gpucpd.backend.arrays import Array, conj, namespace, real
+import numpy as np
+
+from gpucpd.backend.arrays import Array, conj, is_complex, namespace, on_host, real
 from gpucpd.backend.transfer import Host, real_dtype, take_members, upload
 from gpucpd.model.algebra import Factors
 from gpucpd.operands.operand import Operand, inner_products, mttkrp
@@ -59,14 +62,33 @@ class Gapped(Operand, ABC):
 
 
 def pairs(factor: Array) -> Array:
-    """The R² products of its columns. The pattern's MTTKRP with them holds each row's Γₙ."""
+    """The products of its columns in pairs. The pattern's MTTKRP with them holds each row's Γₙ."""
+    if _is_halved(factor):
+        first, second, _ = _triangle(factor.shape[-1])
+        return factor.take(first, axis=-1) * factor.take(second, axis=-1)
     products = conj(factor)[..., :, None] * factor[..., None, :]
     return namespace(factor).reshape(products, (*factor.shape[:-1], -1))
 
 
 def unpaired(product: Array) -> Array:
+    if _is_halved(product):
+        return product.take(_triangle(math.isqrt(2 * product.shape[-1]))[2], axis=-1)
     rank = math.isqrt(product.shape[-1])
     return namespace(product).reshape(product, (*product.shape[:-1], rank, rank))
+
+
+def _is_halved(array: Array) -> bool:
+    """Whether each pair is listed once. A device would need the indices uploaded."""
+    return on_host(array) and not is_complex(array)
+
+
+@lru_cache(maxsize=8)
+def _triangle(rank: int) -> tuple[Host, Host, Host]:
+    """The two columns of each pair, and the pair of each two columns."""
+    first, second = np.triu_indices(rank)
+    pair = np.empty((rank, rank), int)
+    pair[first, second] = pair[second, first] = np.arange(len(first))
+    return first, second, pair
 
 
 def gapped(operand: Operand) -> Gapped:

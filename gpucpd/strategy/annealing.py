@@ -8,6 +8,7 @@ import numpy as np
 from gpucpd.backend.arrays import Array
 from gpucpd.backend.transfer import Host, numpy_dtype, real_dtype, upload
 from gpucpd.model.algebra import Factors
+from gpucpd.objective.known_cells import KnownCells
 from gpucpd.objective.objective import Objective
 from gpucpd.operands.copies import single_precision
 from gpucpd.operands.operand import Operand
@@ -37,6 +38,12 @@ def annealed(task: Task, members: Host, rival: Fit | None, trim: bool) -> Anneal
     copy = _working_copy(task, core, trim)
     count, steps = _effort(task, objective.on(copy.operand), is_sharp=not trim)
     informed = informed_starts(task, copy, count > 1 and rival is None, rng)
+    if (
+        informed
+        and (known := KnownCells.of(objective))
+        and known.partners > thresholds.MANY_PARTNERS
+    ):
+        count, steps = task.n_starts or 1, thresholds.SHORT_STEPS
     factors = starts.joined(*informed, *random_starts(task, copy, count - len(informed), rng))
     first_heat = thresholds.FIRST_HEAT if informed else _heat_for_random_starts(task)
 

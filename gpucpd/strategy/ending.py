@@ -2,18 +2,22 @@
 
 import numpy as np
 
-from gpucpd.backend.transfer import Host, to_host
-from gpucpd.model.algebra import energy
+from gpucpd.backend.transfer import Host, real_dtype, to_host, upload
+from gpucpd.model.algebra import absorb, energy
 from gpucpd.model.degeneracy import may_cancel
+from gpucpd.objective.known_cells import KnownCells
+from gpucpd.solvers import starts
 from gpucpd.solvers.als import ALS
 from gpucpd.solvers.alternating import Alternating
 from gpucpd.solvers.fit import Fit
 from gpucpd.solvers.gauss_newton import SETTLED, GaussNewton
 from gpucpd.solvers.judge import Stop
+from gpucpd.solvers.loop import iterate
 from gpucpd.strategy import evidence, thresholds
 from gpucpd.strategy.compression import noise_floor
 from gpucpd.strategy.exchange import exchanged
 from gpucpd.strategy.opening import suits_newton
+from gpucpd.strategy.starting import from_known_cells
 from gpucpd.strategy.task import Standing, Task, continued
 
 
@@ -82,6 +86,30 @@ def recover(task: Task, standing: Standing, members: Host) -> Standing:
     return standing._replace(
         fit=better.where(changed, fit), settled=standing.settled & ~changed[:, 0]
     )
+
+
+def may_have_lost_one_to_the_gaps(task: Task, standing: Standing) -> Host:
+    """Among few known cells, a weak component is apt to settle on the noise of a handful."""
+    if task.start or not (KnownCells.of(task.objective) and task.monitor.search().remaining):
+        return np.array(False)
+    return np.array(evidence.outweighed(task.operand, standing.model).any())
+
+
+def revive(task: Task, standing: Standing, members: Host) -> Standing:
+    """Exchanges for a list of known cells, with sweeps in place of Gauss-Newton."""
+    objective, fit, rng = task.objective, standing.model, task.generator(4)
+    known, stop = KnownCells.of(objective), Stop(thresholds.SWEEP_TOL, thresholds.ROUND_ITERATIONS)
+    while known and (idle := evidence.outweighed(task.operand, fit)).any():
+        faded = np.where(idle, thresholds.FADED, 1).astype(real_dtype(objective.like))
+        rest = absorb(upload(faded[:, None], objective.like), fit.factors)
+        if not (found := from_known_cells(KnownCells(known.operand.residual(rest), 1), rng)):
+            break
+        start = objective.admit(starts.exchanged(rest, found[0], objective.constraints.fixed))
+        trial = iterate(Alternating(), objective, start, stop, task.monitor.search(), rival=fit)
+        fit, before = fit.or_better(trial), fit.cost
+        if fit.cost > (1 - thresholds.REVIVING_GAIN) * before:
+            break
+    return standing._replace(fit=fit)
 
 
 def was_interrupted(task: Task, standing: Standing) -> Host:

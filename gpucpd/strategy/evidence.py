@@ -8,6 +8,7 @@ from gpucpd.backend.arrays import epsilon
 from gpucpd.backend.transfer import Host, to_host
 from gpucpd.model.algebra import Factors, unique_energy
 from gpucpd.objective.objective import Objective
+from gpucpd.operands.gapped import gapped
 from gpucpd.operands.operand import Operand
 from gpucpd.solvers.fit import Fit
 
@@ -24,6 +25,13 @@ def noise_energy(error: Host, operand: Operand) -> Host:
 
 def is_near_noise(energy: Host, error: Host, operand: Operand) -> Host:
     return np.asarray(energy < 8 * noise_energy(error, operand))
+
+
+def outweighed(operand: Operand, fit: Fit) -> Host:
+    """Marks, `(members, R)`, the least seen component if the residual could hold a greater one."""
+    seen = to_host(gapped(operand).observed_energy(fit.factors))[:, 0]
+    is_least = np.arange(seen.shape[1]) == seen.argmin(axis=1)[:, None]
+    return np.asarray(is_least & (seen < 2 * fit.error**2) & ~is_exact(fit)[:, None])
 
 
 def is_exact(fit: Fit) -> Host:

@@ -29,6 +29,7 @@ STAGES = (
     Stage(ending.polish, when=ending.is_confined_to_a_core),
     Stage(ending.settle, when=ending.is_left_to_sweeps),
     Stage(ending.recover, when=ending.may_have_lost_a_component),
+    Stage(ending.revive, when=ending.may_have_lost_one_to_the_gaps),
     Stage(ending.rejoin, when=ending.was_interrupted, iterates=False),
     Stage(ending.release, when=ending.may_do_without_ridge),
     Stage(ending.finish_by_newton, when=ending.wants_the_very_minimum),

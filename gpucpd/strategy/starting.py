@@ -5,9 +5,14 @@ import numpy as np
 from gpucpd.backend.arrays import namespace
 from gpucpd.backend.transfer import Place, to_host
 from gpucpd.model.algebra import Factors
+from gpucpd.objective.known_cells import KnownCells
 from gpucpd.operands.dense import as_operand
 from gpucpd.solvers import starts
-from gpucpd.solvers.sparse_starts import from_peaks
+from gpucpd.solvers.alternating import Alternating
+from gpucpd.solvers.judge import Stop
+from gpucpd.solvers.loop import iterate
+from gpucpd.solvers.monitor import Monitor
+from gpucpd.solvers.sparse_starts import from_peaks, with_signs
 from gpucpd.strategy import thresholds
 from gpucpd.strategy.core import Core
 from gpucpd.strategy.task import Task
@@ -27,10 +32,8 @@ def informed_starts(
         return [objective.constraints.admit(peaks)]
     if objective.constraints or operand.is_positive:
         return []
-    is_affordable = objective.rank ** len(operand.shape) <= thresholds.HOST_CELLS
-    if is_affordable and (spectral := objective.spectral_core(rng)):
-        core = Core(as_operand(to_host(spectral[0])), spectral[1], operand.like)
-        return [core.expand(deflation_start(core.operand, objective.rank))]
+    if known := KnownCells.of(objective):
+        return from_known_cells(known, rng)
 
     found = []
     if task.objective.can_compress and 4 * operand.members * operand.cells <= task.allowance:
@@ -39,6 +42,26 @@ def informed_starts(
         first = task.first_core
         found.append(copy.reduce(first.expand(deflation_start(first.operand, objective.rank))))
     return found
+
+
+def from_known_cells(known: KnownCells, rng: np.random.Generator) -> list[Factors]:
+    """For a list of signed cells: one start, or none if it cannot be afforded."""
+    if known.partners < thresholds.FEW_PARTNERS:
+        return [_from_magnitudes(known, rng)]
+    if known.rank ** len(known.operand.shape) > thresholds.HOST_CELLS:
+        return []
+    cells, bases = known.spectral_core(rng)
+    core = Core(as_operand(to_host(cells)), bases, known.operand.like)
+    return [core.expand(deflation_start(core.operand, known.rank))]
+
+
+def _from_magnitudes(known: KnownCells, rng: np.random.Generator) -> Factors:
+    unsigned, place = known.magnitudes(), Place.of(known.operand.like)
+    first = [abs(f) for f in starts.random_starts(unsigned.operand, known.rank, 1, rng)]
+    stop = Stop(thresholds.SWEEP_TOL, min_iter=thresholds.LEAST_SWEEPS // 3)
+    fit = iterate(Alternating(), unsigned, first, stop, Monitor(thresholds.LEAST_SWEEPS))
+    sizes = [to_host(factor)[0, 0] for factor in fit.factors]
+    return [place.put(f) for f in with_signs(known.operand.source.listed(), sizes, rng)]
 
 
 def random_starts(task: Task, copy: Core, count: int, rng: np.random.Generator) -> list[Factors]:

@@ -72,6 +72,13 @@ where few cells are known, and components would flee into the gaps."""
 SCARCE_WORK = 2**31
 """There most starts end in a poor minimum, so a sweep of them all may take this much."""
 
+FEW_PARTNERS, MANY_PARTNERS = 4, 16
+"""Below the first, known cells meet too seldom for their spectrum to show signed components, and
+the start comes from their magnitudes. Above the second, the spectral start needs no rival."""
+
+SHORT_STEPS = 5
+"""Of annealing from such a start."""
+
 HEAVY_ENTRIES, HEAVY_SHARE = 2**16, 0.5
 """So many of a sparse tensor's largest entries are deflated in the time of a few sweeps. They give
 the start if they hold this share of its energy."""
@@ -99,6 +106,10 @@ SINGLE_FROM_WORK, SINGLE_FROM_ERROR = 2**21, 0.01
 
 MOST_ROUNDS, WORTHWHILE_GAIN = 8, 3e-4
 """A round that lowers the cost by less than this share ends the search."""
+
+REVIVING_GAIN, FADED = 1e-2, 1e-3
+"""The same among few known cells, where a round is dear and noise alone gains more; and what is
+left there of the component that is to go."""
 
 MUCH_LEFT = 0.3
 """Above this error the rank may be so low that the sketch has missed a strong component."""

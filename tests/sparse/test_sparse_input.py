@@ -193,3 +193,15 @@ def test_blas_gives_way_to_the_fits_own_threads_and_is_restored(monkeypatch):
                 gpucpd.als(tensor, 2, callback=fail)
             assert blas_threads() == before != {1}
     assert during == [{1}, {1}]
+
+
+@pytest.mark.parametrize("spread", [1, 4])
+def test_signed_components_are_found_where_the_spectrum_of_the_cells_does_not_show_them(spread):
+    """Each row has 20 pairs of cells in a fibre, and the spectrum needs several times R² = 16."""
+    weights = np.geomspace(1, spread, 4)
+
+    def draw(rng, shape):
+        return rng.standard_normal(shape) * weights ** (1 / 3)
+
+    truth, tensor = sampled((400, 400, 400), 4, 36_000, 0.1, draw=draw)
+    assert gpucpd.match_score(gpucpd.cpd(tensor, 4, mask="stored"), truth) > 0.99

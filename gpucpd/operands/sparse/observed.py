@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpucpd.backend.arrays import Array, namespace
-from gpucpd.backend.transfer import Host, numpy_dtype, to_host, upload
+from gpucpd.backend.transfer import Host, numpy_dtype, real_dtype, to_host, upload
 from gpucpd.model.algebra import Factors
 from gpucpd.operands.gapped import Gapped
 from gpucpd.operands.operand import Operand
@@ -33,13 +33,21 @@ class Observed(Gapped, Sparse):
     def in_type(self, dtype: np.dtype[Any]) -> Operand:
         return Observed(super().in_type(dtype), self.coverage)
 
+    def magnitudes(self) -> "Observed":
+        source = self.source.revalued(_magnitudes, real_dtype(self.like))
+        return Observed(Sparse.of(source, self.energy), self.coverage)
+
     def distance(self, factors: Factors) -> Array:
         return namespace(self.like).sqrt(self._squares(factors)[0])
 
-    def projected_residual(self, factors: Factors, bases: Mapping[int, Array]) -> Array:
+    def residual(self, factors: Factors) -> "Observed":
+        """What a model with one start leaves of the known cells."""
         matrices = {n: as_matrix(factor) for n, factor in enumerate(factors)}
-        residual = self.source.revalued(partial(_residual, matrices), numpy_dtype(self.like))
-        return Sparse.of(residual).project(bases)
+        source = self.source.revalued(partial(_residual, matrices), numpy_dtype(self.like))
+        return Observed(Sparse.of(source, self.distance(factors) ** 2), self.coverage)
+
+    def projected_residual(self, factors: Factors, bases: Mapping[int, Array]) -> Array:
+        return self.residual(factors).project(bases)
 
     def filled(self, factors: Factors, unbiased: bool = False) -> Operand:
         raise TypeError("a tensor with so few observed cells is never filled")
@@ -54,7 +62,8 @@ class Observed(Gapped, Sparse):
         from scipy.sparse.linalg import LinearOperator, eigsh
 
         size, dtype = self.shape[mode], numpy_dtype(self.like)
-        clip = partial(_clipped, _CLIP / self.source.count**0.5)
+        typical = (to_host(self.energy).item() / self.source.count) ** 0.5
+        clip = partial(_clipped, _CLIP * typical or 1.0)
         unfolding = Sparse.of(self.source.revalued(clip, dtype)).unfolding(mode)
         if size <= max(_FORMED, 2 * count):
             gram = unfolding.total(Fibres.gram)
@@ -76,6 +85,10 @@ class Observed(Gapped, Sparse):
 
 def _ones(part: Fibres) -> Host:
     return np.ones_like(part.entries.values)
+
+
+def _magnitudes(part: Fibres) -> Host:
+    return np.asarray(np.abs(part.entries.values))
 
 
 def _clipped(bound: float, part: Fibres) -> Host:

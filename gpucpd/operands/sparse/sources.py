@@ -15,6 +15,7 @@ from gpucpd.backend.estimate import cores
 from gpucpd.backend.transfer import HOST, Host, Place
 from gpucpd.model.sparse import SparseTensor
 from gpucpd.operands.blocks import Kernel
+from gpucpd.operands.distributed import lost_chunks_explained
 from gpucpd.operands.source import Source
 from gpucpd.operands.sparse.fibres import Fibres, runs
 from gpucpd.operands.sparse.sorting import Sorted, into_fibres
@@ -147,7 +148,8 @@ class Scattered(SparseSource):
         terms = [dask.delayed(_chunk_total)(part, sent) for part in self.parts]
         while len(terms) > 1:
             terms = [dask.delayed(_added)(terms[k : k + 4]) for k in range(0, len(terms), 4)]
-        return terms[0].compute()
+        with lost_chunks_explained():
+            return terms[0].compute()
 
     def revalued(self, values: Callable[[Fibres], Host], dtype: np.dtype[Any]) -> "Scattered":
         import dask
