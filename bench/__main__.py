@@ -19,6 +19,7 @@ from bench.sections import (
     constrained,
     kernel_costs,
     large,
+    losses,
     real,
     sparse,
     speed,
@@ -38,6 +39,7 @@ SECTIONS: dict[str, Callable[[Settings], Iterator[Row]]] = {
     "large": large.run,
     "tables": tables.run,
     "sparse": sparse.run,
+    "losses": losses.run,
 }
 WORKLOADS_OF = {
     "real": workloads.REAL,

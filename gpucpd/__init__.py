@@ -1,6 +1,6 @@
 """Canonical polyadic tensor decomposition on NumPy, CuPy and PyTorch.
 
-Only the names in `__all__` are public. Each is imported on its first use.
+The names in `__all__` and the module `constraints` are public. Each is imported on its first use.
 """
 
 import importlib
@@ -32,6 +32,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from gpucpd import constraints as constraints
     from gpucpd.analysis.consistency import core_consistency
     from gpucpd.analysis.matching import match_score
     from gpucpd.analysis.plots import plot_components, plot_convergence, plot_scan
@@ -57,6 +58,8 @@ else:
     }
 
     def __getattr__(name: str) -> object:
+        if name == "constraints":
+            return importlib.import_module("gpucpd.constraints")
         for module, names in _EXPORTS.items():
             if name in names:
                 return getattr(importlib.import_module(f"gpucpd.{module}"), name)

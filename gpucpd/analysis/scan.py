@@ -148,7 +148,10 @@ def _fit(job: Job, rank: int, at_random: bool) -> tuple[Fit, Host]:
     """What `cpd` does, on the operand that is already open, and without its warnings."""
     monitor = Monitor(_RANDOM_FIT_ITERATIONS if at_random else _FIRST_FIT_ITERATIONS)
     objective, rng = job.objective(rank), fork(job.request.rng)
-    return solve(Task(objective, monitor, rng, job.allowance, _TOLERANCE, at_random=at_random))
+    fit, final = solve(
+        Task(objective, monitor, rng, job.allowance, _TOLERANCE, at_random=at_random)
+    )
+    return fit, final.ridge.at(fit.error)[:, 0]
 
 
 def _judged(job: Job, rank: int, solved: list[tuple[Fit, Host]]) -> Row:

@@ -18,6 +18,8 @@ from gpucpd.model import archive
 from gpucpd.model.algebra import Factors
 from gpucpd.model.result import CPResult
 from gpucpd.model.schema import from_arrays, to_arrays
+from gpucpd.objective.objective import Objective
+from gpucpd.operands.fingerprint import fingerprint_of_weights
 from gpucpd.solvers.fit import MAX_ITER, STOPPED, Fit
 from gpucpd.solvers.monitor import Report
 
@@ -26,6 +28,8 @@ _TIME_RATIO = 10
 
 # Norms and errors that differ by less than this share differ by rounding.
 _ROUNDING = 1e-3
+
+_UNSTATED = {"loss": "squared", "constraints": "", "cell_weights": ""}
 
 
 class Saved(NamedTuple):
@@ -91,18 +95,25 @@ class Checkpoint:
         self.searching = report.searching
         if (began := time.monotonic()) >= self.due:
             fit = Fit.of(report.model(), report.error[:, None], STOPPED)
-            self.save(fit, self.job.objective(self.job.request.rank).ridge.at(fit.error)[:, 0])
+            self.save(fit, self.job.objective(self.job.request.rank), is_final=False)
             self.due = began + _TIME_RATIO * (time.monotonic() - began)
 
-    def save(self, fit: Fit, ridge: Host) -> None:
-        """Write the model, unless the one that this fit resumed from is better."""
-        noise = 100 * epsilon(self.job.operand.like)
-        if fit.error.mean() > (1 + _ROUNDING) * self.error_to_beat + noise:
-            return
+    def save(self, fit: Fit, objective: Objective, is_final: bool = True) -> None:
+        """Write the model, unless the one that this fit resumed from may be better."""
+        if objective.is_classic:
+            noise = 100 * epsilon(self.job.operand.like)
+            if fit.error.mean() > (1 + _ROUNDING) * self.error_to_beat + noise:
+                return
+        elif self.searching and self.error_to_beat < math.inf and not is_final:
+            return  # the error cannot tell, and a search ends by meeting that model
         searching = self.searching and (fit.status >= MAX_ITER).any()
         ours = {**self.problem, "searching": np.array(searching)}
         extra = {f"checkpoint_{name}": value for name, value in ours.items()}
-        archive.write(self.path, to_arrays(self.job.result(fit, ridge)) | extra)
+        result = self.job.result(fit, objective if is_final or not objective.loss else None)
+        result.loss = (
+            result.loss if is_final or not objective.loss else None
+        )  # it would take a pass
+        archive.write(self.path, to_arrays(result) | extra)
 
 
 def _identity(job: Job) -> Iterator[tuple[str, Host]]:
@@ -118,7 +129,14 @@ def _identity(job: Job) -> Iterator[tuple[str, Host]]:
             (f"fixed_factor_{n}", np.array(job.request.init.factors[n]))
             for n in job.request.constraints.fixed
         )
-    yield "ridge", np.array("auto" if job.request.ridge is None else job.request.ridge)
+    yield "ridge", np.array(job.request.ridge)
+    yield "loss", np.array(job.request.loss.name)
+    yield "constraints", np.array(" ".join(map(str, job.request.items)))
+    for item in job.request.items:
+        if item.columns is not None:
+            yield f"known_columns_{item.modes[0]}", item.columns
+    weighted = job.request.tensor.weights is not None
+    yield "cell_weights", fingerprint_of_weights(job.operand) if weighted else np.array("")
     yield "missing_cells", np.array(min(job.missing, sys.maxsize))
     yield "data", job.fingerprint()
     # Extreme data is rescaled before the fingerprint sees it.
@@ -127,7 +145,8 @@ def _identity(job: Job) -> Iterator[tuple[str, Host]]:
 
 def _agree(name: str, ours: Host, theirs: Host | None) -> bool:
     if theirs is None:
-        return name == "ridge"  # a file from before there was one suits any
+        # A file from before there was a ridge suits any; one from before the others has none.
+        return name == "ridge" or ours.tolist() == _UNSTATED.get(name)
     if theirs.shape != ours.shape:
         return False
     if name == "norm" and theirs.dtype.kind == "f":

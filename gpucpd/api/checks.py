@@ -3,12 +3,13 @@
 import math
 import numbers
 import sys
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from gpucpd.backend.sampling import fork
+from gpucpd.model.labels import Labels
 
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 
@@ -47,13 +48,21 @@ def tolerance(value: Any) -> float | None:
     return float(value)
 
 
-def ridge(value: Any) -> float | None:
-    """None for "auto"."""
-    expected = f"ridge must be 'auto' or a finite number that is not negative, not {value!r}"
+def choice(value: Any, name: str, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        kind = ValueError if isinstance(value, str) else TypeError
+        raise kind(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value
+
+
+def ridge(value: Any) -> float | str:
+    expected = (
+        f"ridge must be 'auto', 'validate' or a finite number that is not negative, not {value!r}"
+    )
     if isinstance(value, str):
-        if value != "auto":
+        if value not in ("auto", "validate"):
             raise ValueError(expected)
-        return None
+        return value
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(expected)
     if not 0 <= value < math.inf:  # type: ignore[operator]
@@ -75,6 +84,20 @@ def generator(seed: Any) -> np.random.Generator:
             raise ValueError(f"seed must not be negative, not {seed}")
     # Forked, or test data made with the same seed would be handed its own factors as the start.
     return fork(np.random.default_rng(seed))
+
+
+def mode(value: Any, order: int, labels: Labels | None, name: str) -> int:
+    """A mode from 0, given by its number from either end or by its name."""
+    dims = labels.dims if labels else ()
+    if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Integral | str):
+        raise TypeError(f"{name} must be a mode's number or its name, not {value!r}")
+    if isinstance(value, str) and value in dims:
+        return dims.index(value)
+    if isinstance(value, str) or not -order <= int(value) < order:
+        listed = ", ".join(f"{n} ({dim})" for n, dim in enumerate(dims))
+        listed = listed or f"0 to {order - 1}" + ", and have no names" * isinstance(value, str)
+        raise ValueError(f"{name} names mode {value!r}, but the modes are {listed}")
+    return int(value) % order
 
 
 def modes(value: Any, order: int, name: str) -> tuple[int, ...]:

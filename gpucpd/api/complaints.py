@@ -1,6 +1,5 @@
 """The warnings that a fit deserves. None advises what would make its model worse."""
 
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,19 +9,17 @@ from gpucpd.api.job import Job
 from gpucpd.backend.transfer import Host
 from gpucpd.model.degeneracy import is_degenerate
 from gpucpd.model.result import CPResult
-from gpucpd.model.status import ConvergenceWarning, DegeneracyWarning
+from gpucpd.model.status import ConvergenceWarning, DegeneracyWarning, warn
 from gpucpd.objective.gaps import hidden_components
+from gpucpd.objective.objective import Objective
 from gpucpd.solvers.fit import MAX_ITER, STALLED, Fit
 
-# From `concluded`, past the entry function, to its caller.
-_CALLER = 3
 
-
-def concluded(job: Job, fit: Fit, ridge: Host | None = None, **record: Any) -> CPResult:
+def concluded(job: Job, fit: Fit, objective: Objective | None = None, **record: Any) -> CPResult:
     """The result for an entry function to return, after its warnings."""
-    result = job.result(fit, ridge, **record)
-    for message, category in _complaints(job, fit, 0 if ridge is None else ridge):
-        warnings.warn(message, category, stacklevel=_CALLER)
+    result = job.result(fit, objective, **record)
+    for message, category in _complaints(job, fit, result.ridge):
+        warn(message, category)
     return result
 
 

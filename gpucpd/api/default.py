@@ -8,10 +8,9 @@ from gpucpd.api import checks
 from gpucpd.api.checkpoint import Checkpoint, Saved, checkpoint_path
 from gpucpd.api.complaints import concluded
 from gpucpd.api.coverage import check_coverage, without_unobserved_rows
-from gpucpd.api.inputs import read_tensor
 from gpucpd.api.job import Job, running
 from gpucpd.api.observers import Callback
-from gpucpd.api.request import Options, Terms, checked
+from gpucpd.api.request import Options, Terms, checked, read_for
 from gpucpd.model.result import CPResult
 from gpucpd.strategy.stages import solve
 from gpucpd.strategy.task import Task
@@ -37,6 +36,9 @@ def cpd(
     callback: Callback | None = None,
     progress: bool = False,
     ridge: float | str = "auto",
+    loss: str = "squared",
+    cell_weights: Any = None,
+    constraints: Iterable[Any] = (),
 ) -> CPResult:
     """Fit the best CP model of a given rank, with nothing to tune.
 
@@ -85,10 +87,19 @@ def cpd(
         value stops the fit.
     progress : bool
         Show a progress bar on standard error.
-    ridge : float or "auto"
+    ridge : float, "auto" or "validate"
         The λ in ‖T − model‖² / s + λ Σ weights², where s is the observed share of the cells.
         It has no unit, and 0 is plain least squares. With "auto", complete data whose
         least-squares optimum has moderate weights gets that, and other data keeps a slight ridge.
+        "validate" chooses the λ that best predicts held-out cells, at the cost of several fits.
+    loss : {"squared", "robust", "poisson", "bernoulli"}
+        "robust" all but ignores cells far from the model, such as spikes and scatter. "poisson" is
+        for counts, and "bernoulli" for 0 and 1, with the model as the odds. These two make every
+        factor non-negative.
+    cell_weights : array, optional
+        Multiplies each cell's loss. It broadcasts to the tensor, and 0 makes a cell missing.
+    constraints : list
+        From `gpucpd.constraints`, such as ``[Unimodal(1), Smooth("time", 0.1)]``.
 
     Returns
     -------
@@ -113,17 +124,17 @@ def cpd(
     (50, 3)
     """
     options = Options(init, tol, max_iter, seed, device, memory_limit, callback, progress, n_starts)
-    terms = Terms(nonneg, fixed_modes, ridge)
-    request = checked("cpd", read_tensor(tensor, mask, batched), rank, options, terms)
+    terms = Terms(nonneg, fixed_modes, ridge, loss, constraints, cell_weights)
+    request = checked("cpd", read_for(terms, tensor, mask, batched), rank, options, terms)
     path = None if checkpoint is None else checkpoint_path(checkpoint)
     with running(request, MAX_ITERATIONS, gaps=True) as job:
         check_coverage(job)
         file = Checkpoint(path, job) if path else None
-        fit, penalty = solve(_task(job, file.resume() if file else None))
+        fit, objective = solve(_task(job, file.resume() if file else None))
         fit = without_unobserved_rows(job, fit)
         if file:
-            file.save(fit, penalty)
-        return concluded(job, fit, penalty)
+            file.save(fit, objective)
+        return concluded(job, fit, objective)
 
 
 def _task(job: Job, saved: Saved | None) -> Task:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpucpd.api.inputs import Tensor, read_model
+from gpucpd.api.label_matching import by_label
 from gpucpd.backend.transfer import Host, numpy_dtype
 from gpucpd.operands.conversion import working_dtype
 
@@ -23,7 +24,7 @@ def is_random(init: Any) -> bool:
     return isinstance(init, str)
 
 
-def read_init(init: Any, tensor: Tensor, rank: int) -> Init | None:
+def read_init(init: Any, tensor: Tensor, rank: int, fixed: Collection[int] = ()) -> Init | None:
     """The caller's model, checked against the problem; None if none was given.
 
     A stack takes one model for each member, or one for all.
@@ -35,6 +36,8 @@ def read_init(init: Any, tensor: Tensor, rank: int) -> Init | None:
         raise ValueError(
             f"init has {len(factors)} factors, but the tensor has order {len(tensor.shape)}"
         )
+    if labels := getattr(init, "labels", None):
+        factors = by_label(factors, labels, tensor, fixed)
     is_real = working_dtype(numpy_dtype(tensor.data)).kind == "f"
 
     def for_each_member(array: Host, shape: tuple[int, ...], name: str) -> Host:

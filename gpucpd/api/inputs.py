@@ -3,7 +3,6 @@
 import math
 import os
 import sys
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +14,7 @@ from gpucpd.backend.foreign import borrowed, home_of, type_name
 from gpucpd.backend.transfer import HOST, Host, Place, numpy_dtype, to_host
 from gpucpd.model.labels import LabelledTensor, Labels
 from gpucpd.model.sparse import SparseTensor
+from gpucpd.model.status import warn
 
 MAX_ORDER = 24
 MAX_CELLS = 2**46
@@ -29,6 +29,8 @@ class Tensor(NamedTuple):
     batched: bool
     home: Place = HOST
     """Where results belong: with the caller's array, even if `data` only borrows its memory."""
+    weights: Any = None
+    """Of the cells. It has the axes of `data`, each of that length or of length 1."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -41,9 +43,14 @@ class Tensor(NamedTuple):
 
 
 def read_tensor(
-    tensor: Any, mask: Any = None, batched: bool = False, dense_for: str = ""
+    tensor: Any,
+    mask: Any = None,
+    batched: bool = False,
+    dense_for: str = "",
+    weights: Any = None,
+    zeros_for: str = "",
 ) -> Tensor:
-    """`dense_for` names what needs every cell of a sparse tensor, if anything does."""
+    """`dense_for` names what needs every cell of a sparse tensor; `zeros_for`, only its zeros."""
     batched = checks.flag(batched, "batched")
     given, labels = _unwrapped(tensor, "the tensor")
     if isinstance(mask, str) and mask != "stored":
@@ -53,7 +60,11 @@ def read_tensor(
     if sparse := as_sparse(given, only_stored):
         (data, home), mask = sparse, None if only_stored else mask
         masked = "a mask other than 'stored'" * (mask is not None)
-        if purpose := dense_for or "a stack" * batched or masked:
+        weighted, zeros_for = (
+            "cell_weights" * (weights is not None),
+            zeros_for * (not data.is_partial),
+        )
+        if purpose := dense_for or "a stack" * batched or masked or weighted or zeros_for:
             data = _densified(data, purpose)
     elif only_stored:
         raise ValueError("mask='stored' is for a sparse tensor; mark a dense one's gaps with NaN")
@@ -68,7 +79,9 @@ def read_tensor(
         if np.ma.is_masked(data):
             mask = ~data.mask if mask is None else ~data.mask & to_host(mask[...])
         data = data.data
-    return Tensor(data, mask, labels, batched, home)
+    if weights is not None:
+        weights = _checked_weights(_aligned(weights, tensor), data)
+    return Tensor(data, mask, labels, batched, home, weights)
 
 
 def _is(thing: object, module: str, name: str) -> bool:
@@ -100,7 +113,7 @@ def _check_matrix(frame: Any, role: str) -> None:
         and (2 * keys.nunique() <= len(keys)).all()
         and not keys.duplicated().any()
     ):
-        warnings.warn(f"{role} is a DataFrame, and is taken as a matrix; {advice}", stacklevel=5)
+        warn(f"{role} is a DataFrame, and is taken as a matrix; {advice}")
 
 
 def _densified(sparse: Any, purpose: str) -> Host:
@@ -159,9 +172,28 @@ def _check_cells(data: Any, batched: bool) -> None:
 
 
 def _aligned(mask: Any, tensor: Any) -> Any:
-    """An xarray mask with its dimensions in the order of an xarray tensor's."""
+    """An xarray mask, or weights, with the dimensions of an xarray tensor in their order."""
     named = _is(mask, "xarray", "DataArray") and _is(tensor, "xarray", "DataArray")
-    return mask.transpose(*tensor.dims) if named and {*mask.dims} == {*tensor.dims} else mask
+    if not (named and {*mask.dims} <= {*tensor.dims}):
+        return mask
+    return mask.expand_dims([d for d in tensor.dims if d not in mask.dims]).transpose(*tensor.dims)
+
+
+def _checked_weights(weights: Any, data: Any) -> Any:
+    """That they are finite and not negative is checked as the blocks are read."""
+    weights = _readable(_unwrapped(weights, "cell_weights")[0], "cell_weights")
+    if (dtype := numpy_dtype(weights)).kind not in "biuf":
+        raise TypeError(f"cell_weights must be real numbers, but has type {dtype}")
+    given, shape = tuple(weights.shape), tuple(data.shape)
+    if given == shape:
+        return weights
+    padded = (1,) * (len(shape) - len(given)) + given
+    if len(padded) > len(shape) or any(a not in (1, b) for a, b in zip(padded, shape, strict=True)):
+        raise ValueError(
+            f"cell_weights has shape {given}, which does not broadcast to the tensor's {shape}; "
+            "weights for the slices of one mode need an axis of length 1 for each later mode"
+        )
+    return np.array(on_the_host(weights[...])).reshape(padded)
 
 
 def _checked_mask(mask: Any, data: Any) -> Any:
@@ -188,7 +220,7 @@ def read_model(model: Any, role: str) -> tuple[Host | None, list[Host | None]]:
         weights, factors = model
         if not isinstance(factors, list | tuple):
             raise TypeError
-        weights, *factors = (None if a is None else _on_host(a) for a in (weights, *factors))
+        weights, *factors = (None if a is None else on_the_host(a) for a in (weights, *factors))
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"{role} must be a pair (weights, factors) with a list of factor matrices"
@@ -201,5 +233,5 @@ def read_model(model: Any, role: str) -> tuple[Host | None, list[Host | None]]:
     return weights, factors
 
 
-def _on_host(array: Array) -> Host:
+def on_the_host(array: Array) -> Host:
     return to_host(array) if is_array(array) else np.asarray(array)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from gpucpd.api.init import Init, column_norms, start_from
 from gpucpd.api.observers import from_callback, progress_bar
 from gpucpd.api.request import Request
+from gpucpd.api.shaped_form import shaped_form
 from gpucpd.api.sparse_inputs import is_sparse, prepared
 from gpucpd.backend import blas
 from gpucpd.backend.arrays import contiguous
@@ -21,8 +23,10 @@ from gpucpd.model.algebra import Factors, unit_columns
 from gpucpd.model.diagnostics import Usage
 from gpucpd.model.normal_form import normal_form
 from gpucpd.model.result import CPResult
+from gpucpd.model.setting import Setting
 from gpucpd.model.sparse import SparseTensor
 from gpucpd.objective.curvature import cells_per_start
+from gpucpd.objective.losses import Loss, Poisson, Robust
 from gpucpd.objective.objective import Objective
 from gpucpd.operands.fingerprint import fingerprint
 from gpucpd.operands.operand import Operand
@@ -56,17 +60,23 @@ def running(
         per_start = (
             cells_per_start(shape, rank) if gaps else per_start + (slices(shape) if slices else 0)
         )
-    elif data.is_partial:
-        per_start += 6 * sum(shape) * rank**2
+    if getattr(data, "is_partial", False) or request.loss is not Loss or tensor.weights is not None:
+        per_start += 6 * sum(shape) * rank**2  # a matrix for each row
     needed = tensor.members * (request.n_starts or 1) * per_start
     with ExitStack() as stack:
         stack.enter_context(request.place.current())
         # Overflow is looked for where it matters, and a GPU would not report it anyway.
         stack.enter_context(np.errstate(all="ignore"))
         storage = Storage(
-            data, tensor.mask, tensor.batched, request.place, request.memory_limit, needed
+            data,
+            tensor.mask,
+            tensor.batched,
+            request.place,
+            request.memory_limit,
+            needed,
+            tensor.weights,
         )
-        operand, norm, missing, counts, listed = survey(storage)
+        operand, norm, missing, counts, listed = survey(storage, request.loss is Poisson)
         if missing and not gaps:
             raise ValueError(
                 f"the tensor has {missing} missing cells (NaN or masked), which "
@@ -95,7 +105,9 @@ def _to_fit(request: Request, eagerly: bool, keeps_slices: bool) -> tuple[Any, d
             f"the factors of a tensor of shape {tensor.shape} would take {format_bytes(size)} at "
             f"rank {rank}, over half of this machine's memory; number its indices without gaps"
         )
-    droppable = () if keeps_slices else request.constraints.moving(len(tensor.shape))
+    bounds = request.constraints
+    free = [n for n, *tied in bounds.blocks(len(tensor.shape)) if not (tied or n in bounds.shapes)]
+    droppable = () if keeps_slices else free
     data, kept = prepared(tensor.data, droppable, eagerly)
     is_dense_for_torch = request.place.is_torch and not is_sparse(data)
     return (request.place.put(data) if is_dense_for_torch else data), kept
@@ -127,7 +139,15 @@ class Job:
         return Usage(device_name(self.request.place), self.missing, self.operand.source.bytes_read)
 
     def objective(self, rank: int) -> Objective:
-        return Objective.of(self.operand, rank, self.request.ridge, self.request.constraints)
+        request = self.request
+        ridge = None if isinstance(request.ridge, str) else request.ridge
+        return Objective.of(self.operand, rank, ridge, request.constraints, self._loss)
+
+    @cached_property
+    def _loss(self) -> Loss | None:
+        if self.request.loss is Loss and self.request.tensor.weights is None:
+            return None
+        return self.request.loss.on(self.operand, self.norm)
 
     def start(self, init: Init) -> Factors:
         """A model in the caller's units as a start for the operand."""
@@ -145,15 +165,17 @@ class Job:
         fixed, nonneg = request.constraints.fixed, request.constraints.nonneg
         return [request.place.put(f) for f in start_from(init, self.norm, random, fixed, nonneg)]
 
-    def result(self, fit: Fit, ridge: Host | None = None, **record: Any) -> CPResult:
+    def result(self, fit: Fit, objective: Objective | None = None, **record: Any) -> CPResult:
         """A fit with one start, in normal form and in the caller's units and place."""
-        tensor, place, constraints = (
-            self.request.tensor,
-            self.request.place,
-            self.request.constraints,
-        )
-        model = [factor[:, 0, ...] for factor in fit.factors]
-        weights, factors = normal_form(model, nonneg=constraints.nonneg, fixed=constraints.fixed)
+        tensor, place = self.request.tensor, self.request.place
+        constraints, model = self.request.constraints, [factor[:, 0, ...] for factor in fit.factors]
+        if constraints.is_shaped:
+            weights, factors = shaped_form(list(map(to_host, model)), constraints)
+            weights, *factors = map(place.put, (weights, *factors))
+        else:
+            weights, factors = normal_form(
+                model, nonneg=constraints.nonneg, fixed=constraints.fixed
+            )
         units = np.broadcast_to(self.norm[:, None], weights.shape)
         for n in constraints.fixed:
             given = self._fixed_factor(n)
@@ -173,20 +195,39 @@ class Job:
         def for_caller(array: Any) -> Any:
             return tensor.home.put(contiguous(array if tensor.batched else array[0, ...]))
 
-        def by_member(values: Host) -> Any:
-            return values.copy() if tensor.batched else float(values[0])
-
         history = np.array(self.monitor.history or [fit.error[:, 0]])
         return CPResult(
             (for_caller(weights), [for_caller(factor) for factor in factors]),
-            rel_error=by_member(fit.error[:, 0]),
-            ridge=by_member(np.zeros(tensor.members) if ridge is None else ridge),
+            **self.measures(fit, objective),
             history=history if tensor.batched else history[:, 0],
             member_status=tuple(STATUSES[code] for code in fit.status[:, 0]),
             labels=tensor.labels,
             _usage=self.usage,
             **record,
         )
+
+    def measures(self, fit: Fit, objective: Objective | None) -> dict[str, Any]:
+        """What a result says of its fit. A loss takes a pass."""
+        request, norm, loss = self.request, self.norm[:, None], objective and objective.loss
+        misfit, bounds = (
+            objective.misfit_of(fit.factors, fit.error) if objective else fit.error,
+            request.constraints,
+        )
+        values = {
+            "rel_error": fit.error,
+            "ridge": objective.ridge.at(misfit) if objective else 0 * norm,
+            "loss": loss.reported(misfit, norm) if loss else (misfit * norm) ** 2,
+        }
+        if isinstance(loss, Robust):
+            values |= {"discounted": loss.discounted(self.operand, fit.factors)}
+            values |= {"scale": loss.scale * norm}
+        record = {
+            name: each[:, 0].copy() if request.tensor.batched else each.item()
+            for name, each in values.items()
+        }
+        items, scale = tuple(map(str, request.items)), record.pop("scale", 0.0)
+        setting = Setting(request.loss.name, bounds.nonneg, bounds.fixed, items, scale)
+        return record | {"_setting": setting}
 
     def _fixed_factor(self, mode: int) -> Host:
         assert self.request.init is not None

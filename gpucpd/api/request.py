@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpucpd.api import checks
+from gpucpd.api.constraint_list import Item, combined, read_items
 from gpucpd.api.init import Init, is_random, read_init
-from gpucpd.api.inputs import Tensor
+from gpucpd.api.inputs import Tensor, read_tensor
 from gpucpd.api.observers import Callback
 from gpucpd.api.restrictions import read_restrictions
 from gpucpd.backend.arrays import is_dask
@@ -17,6 +18,7 @@ from gpucpd.backend.memory import parse_bytes
 from gpucpd.backend.transfer import HOST, Place
 from gpucpd.model.sparse import SparseTensor
 from gpucpd.objective.constraints import Constraints
+from gpucpd.objective.losses import LOSSES, Loss
 from gpucpd.operands.sparse.opening import Chunks
 
 
@@ -40,6 +42,9 @@ class Terms(NamedTuple):
     nonneg: Any = False
     fixed_modes: Any = ()
     ridge: Any = 0
+    loss: Any = "squared"
+    constraints: Any = ()
+    cell_weights: Any = None
 
 
 _PLAIN = Terms()
@@ -60,9 +65,23 @@ class Request:
     at_random: bool
     init: Init | None
     constraints: Constraints
-    ridge: float | None
-    """None if it is automatic."""
+    items: list[Item]
+    """The caller's list of constraints."""
+    ridge: float | str
+    loss: type[Loss]
     place: Place
+
+    @property
+    def is_classic(self) -> bool:
+        """Whether it is least squares, with at most bounds and fixed modes."""
+        return self.loss is Loss and self.tensor.weights is None and not self.constraints.is_shaped
+
+
+def read_for(terms: Terms, tensor: Any, mask: Any, batched: bool = False) -> Tensor:
+    """The tensor in a form that these terms can be fitted to."""
+    loss = checks.choice(terms.loss, "loss", LOSSES)
+    zeros_for = f"loss={loss!r}" * LOSSES[loss].needs_zeros
+    return read_tensor(tensor, mask, batched, weights=terms.cell_weights, zeros_for=zeros_for)
 
 
 def checked(
@@ -75,7 +94,10 @@ def checked(
     is_scattered = is_dask(data) or isinstance(data, Chunks)
     if is_scattered and device not in (None, "auto", "cpu"):
         raise ValueError("a Dask array is fitted where its chunks are; leave device out")
-    init = read_init(options.init, tensor, rank)
+    fixed = checks.modes(terms.fixed_modes, len(tensor.shape), "fixed_modes")
+    init, loss = read_init(options.init, tensor, rank, fixed), LOSSES[terms.loss]
+    bounds = read_restrictions(terms.nonneg, fixed, tensor, init, loss)
+    items = read_items(terms.constraints, tensor, rank)
     cells = 0 if is_scattered else math.prod(data.shape)
     if isinstance(data, SparseTensor):  # on the CPU, SciPy's products are the quickest
         cells, home = len(data.values), HOST if home.is_cpu else home
@@ -92,7 +114,9 @@ def checked(
         callback=options.callback,
         at_random=is_random(options.init),
         init=init,
-        constraints=Constraints(*read_restrictions(terms.nonneg, terms.fixed_modes, tensor, init)),
+        constraints=combined(items, bounds, tensor),
+        items=items,
+        loss=loss,
         ridge=checks.ridge(terms.ridge),
         place=choose_place(device, home, cells, rank=rank),
     )

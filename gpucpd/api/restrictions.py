@@ -8,19 +8,23 @@ from gpucpd.api import checks
 from gpucpd.api.init import Init
 from gpucpd.api.inputs import Tensor
 from gpucpd.backend.transfer import numpy_dtype
+from gpucpd.objective.constraints import Constraints
+from gpucpd.objective.losses import Loss
 
 
 def read_restrictions(
-    nonneg: Any, fixed_modes: Any, tensor: Tensor, init: Init | None
-) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    nonneg: Any, fixed: tuple[int, ...], tensor: Tensor, init: Init | None, loss: type[Loss]
+) -> Constraints:
     """The modes that move but stay non-negative, and those that do not move."""
-    order = len(tensor.shape)
+    order, is_complex = len(tensor.shape), numpy_dtype(tensor.data).kind == "c"
     if isinstance(nonneg, bool | np.bool_):
         nonneg = range(order) if nonneg else ()
     bounded = checks.modes(nonneg, order, "nonneg")
-    fixed = checks.modes(fixed_modes, order, "fixed_modes")
-    if bounded and numpy_dtype(tensor.data).kind == "c":
-        raise ValueError("nonneg has no meaning for a complex tensor")
+    if loss.is_for_counts:
+        bounded = tuple(range(order))
+    if bounded and is_complex:
+        asker = f"loss={loss.name!r}" if loss.is_for_counts else "nonneg"
+        raise ValueError(f"{asker} has no meaning for a complex tensor")
     if len(fixed) == order:
         raise ValueError("fixed_modes lists every mode, which leaves nothing to fit")
     for mode in fixed:
@@ -30,8 +34,10 @@ def read_restrictions(
                 f"fixed_modes needs init=(weights, factors) with a factor for mode {mode}"
             )
         if mode in bounded and (factor < 0).any():
+            remedy = "list only the other modes in nonneg"
+            remedy = f"loss={loss.name!r} allows none" if loss.is_for_counts else remedy
             raise ValueError(
                 f"mode {mode} is both fixed and nonneg, but its factor in init has negative "
-                "entries; list only the other modes in nonneg"
+                f"entries; {remedy}"
             )
-    return tuple(mode for mode in bounded if mode not in fixed), fixed
+    return Constraints(tuple(mode for mode in bounded if mode not in fixed), fixed)

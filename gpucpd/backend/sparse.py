@@ -1,5 +1,8 @@
 """Each library's sparse arrays: reading the caller's, and making CSR matrices for our products."""
 
+import copy
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -47,21 +50,34 @@ def _from_torch(tensor: Any) -> Listed:
     return Listed(tuple(coo.shape), tuple(indices), values.ravel(), home=Place.of(coo._values()))
 
 
-def placed(matrix: Any, place: Place) -> Any:
-    """One of SciPy's matrices, ready for products at `place`."""
+def filler(matrix: Any, place: Place) -> Callable[[Array], Any]:
+    """From values at `place`, in the order of one of SciPy's matrices, to that matrix there."""
     if place.is_host:
-        return matrix
-    rows = matrix.tocsr()  # a device multiplies by a transpose slowly, and in no fixed order
-    data, indices, pointers = map(place.put, (rows.data, rows.indices, rows.indptr))
-    if place.is_torch:
-        import torch
+        return partial(_on_host, matrix)
+    # A device multiplies by a transpose slowly, and in no fixed order, so it is given rows.
+    rows = _on_host(matrix, np.arange(len(matrix.data))).tocsr()
+    order = None if matrix.format == "csr" else place.put(rows.data)
+    indices, pointers, shape = place.put(rows.indices), place.put(rows.indptr), rows.shape
 
-        return torch.sparse_csr_tensor(pointers, indices, data, rows.shape, check_invariants=False)
-    from cupyx.scipy import sparse
+    def fill(values: Array) -> Any:
+        data = values if order is None else place.xp.take(values, order)
+        if place.is_torch:
+            import torch
 
-    return sparse.csr_matrix((data, indices, pointers), rows.shape)
+            return torch.sparse_csr_tensor(pointers, indices, data, shape, check_invariants=False)
+        from cupyx.scipy import sparse
+
+        return sparse.csr_matrix((data, indices, pointers), shape)
+
+    return fill
+
+
+def _on_host(matrix: Any, values: Host) -> Any:
+    filled = copy.copy(matrix)  # SciPy's constructor would check the indices again
+    filled.data = values
+    return filled
 
 
 def product(matrix: Any, dense: Array) -> Array:
-    """A matrix from `placed` times a dense one."""
+    """A matrix from `filler` times a dense one."""
     return matrix @ (dense if on_host(dense) else contiguous(dense))

@@ -12,6 +12,7 @@ from gpucpd.model import archive, schema
 from gpucpd.model.algebra import absorb, dense
 from gpucpd.model.diagnostics import Certificate, Diagnostics, Usage
 from gpucpd.model.labels import Labels
+from gpucpd.model.setting import Setting
 from gpucpd.model.status import Status
 
 
@@ -35,6 +36,13 @@ class CPResult(tuple[Array, list[Array]]):
         ‖T − model‖ / ‖T‖ on the observed cells; a NumPy array for a stack.
     ridge : float
         The λ of the penalty λ Σ weights² that the fit was made with; a NumPy array for a stack.
+    loss : float
+        The sum of the cells' losses: of the squared residuals, of Cauchy's c² log(1 + r²/c²), or
+        half the deviance. A NumPy array for a stack; None in a file that lacks it.
+    discounted : int
+        The cells that a robust fit all but ignored, being over 4.8 times the noise from the model.
+    residual : numpy.ndarray
+        From `project`, else None: each sample's sum of squared residuals.
     history : numpy.ndarray
         The error after each iteration: `(n_iter,)`, or `(n_iter, members)`.
     n_iter : int
@@ -65,11 +73,15 @@ class CPResult(tuple[Array, list[Array]]):
     rank: int
     rel_error: Any
     ridge: Any = 0.0
+    loss: Any = None
+    discounted: Any = None
+    residual: Host | None = None
     history: Host
     member_status: tuple[Status, ...]
     labels: Labels | None = None
     certificate: Certificate | None = None
     diagnostics: Diagnostics | None = None
+    _setting: Setting = Setting()
     _usage: Usage
     """For the command line. A file does not keep it."""
 

@@ -7,6 +7,7 @@ import numpy as np
 from gpucpd.backend.transfer import Host, to_host
 from gpucpd.model.diagnostics import Certificate, Diagnostics
 from gpucpd.model.labels import Labels, as_text
+from gpucpd.model.setting import Setting
 from gpucpd.model.status import Status
 
 if TYPE_CHECKING:
@@ -16,6 +17,7 @@ _OPTIONAL_PARTS = {
     "certificate": ("upper_bound", "method", "optimal"),
     "diagnostics": ("angles", "errors"),
 }
+_MEASURES = {"loss": "f", "discounted": "iu", "residual": "f"}
 _COORD_KINDS = "biufcmMSU"
 
 
@@ -31,6 +33,13 @@ def to_arrays(result: "CPResult") -> dict[str, Host]:
     }
     if np.any(result.ridge):
         arrays["ridge"] = np.asarray(result.ridge)
+    for name in _MEASURES:
+        if (value := getattr(result, name)) is not None:
+            arrays[name] = np.asarray(value)
+    if (setting := result._setting)[:-1] != Setting()[:-1]:
+        types = str, int, int, str, float
+        typed = zip(Setting._fields, setting, types, strict=True)
+        arrays |= {f"setting_{name}": np.array(value, kind) for name, value, kind in typed}
     # TensorLy can change a result's modes in place, and labels may then no longer fit.
     if (labels := result.labels) and len(labels.dims) == len(factors):
         arrays["dims"] = np.array(labels.dims, dtype=str)
@@ -78,6 +87,17 @@ def from_arrays(arrays: dict[str, Host]) -> tuple[tuple[Host, list[Host]], dict[
         record["ridge"] = get("ridge", "f", *stack)
     elif stack:
         record["ridge"] = np.zeros(stack)
+    for name, kinds in _MEASURES.items():
+        if name in arrays:
+            record[name] = get(name, kinds, *((None,) if name == "residual" else stack))
+    if "setting_loss" in arrays:
+        record["_setting"] = Setting(
+            get("setting_loss", "U"),
+            tuple(get("setting_nonneg", "iu", None).tolist()),
+            tuple(get("setting_fixed", "iu", None).tolist()),
+            tuple(get("setting_constraints", "U", None).tolist()),
+            get("setting_scale", "f", *stack[: arrays["setting_scale"].ndim]),
+        )
     if "dims" in arrays:
         coords = (
             get(f"coords_{n}", _COORD_KINDS, factor.shape[-2]) if f"coords_{n}" in arrays else None

@@ -1,6 +1,8 @@
 """How a fit ended, and the warnings that it may give."""
 
 import enum
+import inspect
+import warnings
 
 
 class Status(enum.StrEnum):
@@ -37,3 +39,11 @@ class ConvergenceWarning(UserWarning):
 
 class DegeneracyWarning(UserWarning):
     """Components diverge and cancel one another, so they cannot be read one by one."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """At the caller's own line, however deep in the package this is."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "gpucpd":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -122,19 +122,19 @@ class Curvature:
         z = xp.reshape(solve(system, right), (*lead, order, rank, rank))
         return (b - self._coupling(z)) @ inverses
 
-    def solve_iteratively(self, b: Array, damping: Array, free: Array | None = None) -> Array:
-        """By block-Jacobi CG, for the entries at which `free` is 1 and not 0."""
+    def solve_iteratively(self, b: Array, damping: Array, within: LinearMap | None = None) -> Array:
+        """By block-Jacobi CG, in the subspace that `within` projects on."""
         xp, shift = namespace(b), damping[..., None, None, None]
 
         def on_vectors(function: LinearMap) -> LinearMap:
-            if free is None:
+            if within is None:
                 return lambda v: flat(function(xp.reshape(v, b.shape)))
-            return lambda v: flat(free * function(xp.reshape(v, b.shape)))
+            return lambda v: flat(within(function(xp.reshape(v, b.shape))))
 
         solution = conjugate_gradient(
             on_vectors(lambda d: self.times(d) + shift * d),
             on_vectors(self.preconditioner(damping)),
-            flat(b if free is None else free * b),
+            flat(within(b) if within else b),
             _CG_STEPS,
         )
         return xp.reshape(solution, b.shape)

@@ -3,12 +3,19 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-from gpucpd.backend.arrays import Array, at_least, namespace, real, tiny
+from gpucpd.backend.arrays import Array, at_least, identity, namespace, real, tiny
 from gpucpd.linalg.small import dot, equilibrated_inverse
 
 # ADMM's ρ, for a matrix with ones on its diagonal, and its steps. With the multipliers of the
 # sweep before, three gain as much as three sweeps of HALS, in calls that do not grow with the rank.
 _RHO, _ADMM_STEPS = 0.1, 3
+
+LEAST_LEFT = 0.1
+"""Of an entry after one step, under a loss of counts. A count may need it, and zero is a trap."""
+
+# A row with few counts has a singular matrix. An entry that falls to the second share of its
+# column's largest is zero.
+_COUNT_DAMPING, _NEGLIGIBLE = 1e-3, 1e-7
 
 
 def times(rows: Array, matrix: Array) -> Array:
@@ -26,6 +33,42 @@ class Equations(NamedTuple):
     def step(self) -> Array:
         """The best step. A singular matrix is damped, which shortens it and biases nothing."""
         return times(self.descent, equilibrated_inverse(self.matrix))
+
+    def damped(self, damping: Array) -> "Equations":
+        """With more curvature along each column, `(..., 1, R)`, or each entry."""
+        eye = identity(damping.shape[-1], damping)
+        by_row = self.matrix.ndim > self.descent.ndim
+        return self._replace(matrix=self.matrix + (damping[..., None] if by_row else damping) * eye)
+
+    def with_ridge(self, ridge: Array, factor: Array) -> "Equations":
+        """With each column's squared length, times `ridge`, added to the objective."""
+        return Equations(self.descent - ridge * factor, self.damped(ridge).matrix)
+
+    def metric(self, factor: Array) -> Array:
+        """The curvature as each column grows, `(..., 1, R)`."""
+        xp, floor = namespace(factor), tiny(factor) ** 0.25
+        diagonal = real(xp.linalg.diagonal(self.matrix))
+        if self.matrix.ndim == factor.ndim:
+            return diagonal[..., None, :] + floor
+        shares = abs(factor) ** 2 + floor**2
+        total = xp.sum(shares, axis=-2, keepdims=True)
+        return xp.sum(diagonal * shares, axis=-2, keepdims=True) / total + floor
+
+    def repelled(self, factor: Array) -> "Equations":
+        """With the curvature that keeps a positive factor's step short of zero (Coleman and Li).
+
+        For one count and one unknown that step is exact, where Newton's may overshoot by far.
+        """
+        return self.damped(at_least(-self.descent, 0.0) / (factor + tiny(factor) ** 0.5))
+
+    def positive_minimum(self, factor: Array) -> Array:
+        """The next factor under a loss of counts, whose rows each have a matrix."""
+        xp, (descent, matrix) = namespace(factor), self.repelled(factor)
+        step = times(descent, equilibrated_inverse(matrix, _COUNT_DAMPING))
+        step = xp.maximum(step, (LEAST_LEFT - 1) * factor)
+        moved = factor + step * _paying_length(step, descent, matrix)
+        is_negligible = moved < _NEGLIGIBLE * xp.max(moved, axis=-2, keepdims=True)
+        return xp.where(is_negligible & (descent < 0), 0.0, moved)
 
     def step_within(
         self, factor: Array, project: Callable[[Array], Array], dual: Array
@@ -52,7 +95,12 @@ class Equations(NamedTuple):
             allowed = project(wanted)
             slack, step = wanted - allowed, allowed - factor
 
-        # ADMM may lose, so each row goes only as far towards its answer as pays.
-        gain, curvature = dot(step, self.descent), dot(step, times(step, self.matrix))
-        length = at_least(gain, 0.0) / (xp.maximum(gain, curvature) + tiny(step))
-        return step * length[..., None], slack * scale
+        return step * _paying_length(step, *self), slack * scale
+
+
+def _paying_length(step: Array, descent: Array, matrix: Array) -> Array:
+    """A step that has been cut by bounds may lose, so each row goes only as far as pays."""
+    gain, curvature = dot(step, descent), dot(step, times(step, matrix))
+    return (at_least(gain, 0.0) / (namespace(step).maximum(gain, curvature) + tiny(step)))[
+        ..., None
+    ]

@@ -47,9 +47,9 @@ def roughly_filled(operand: Operand) -> Operand:
     model, share = seroap(operand), gapped(operand).placed_share
     for ridge in (1e-2, 1e-4):
         sweep = RowSweep(operand, ridge * share, 1)
-        sweep.begin(model)
+        sweep.begin(model, 0)
         for mode in range(len(model)):
-            sweep.move(mode, sweep.equations(mode).step())
+            sweep.put(mode, sweep.factors[mode] + sweep.equations(mode).step())
         model = sweep.factors
     return operand.filled(model, unbiased=True)
 

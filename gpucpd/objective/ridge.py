@@ -14,13 +14,14 @@ _LEAST = 1e-4
 class Ridge(NamedTuple):
     """λ = `fixed` + `relative` × error², so that the second part vanishes on exact data."""
 
-    fixed: float
+    fixed: Host
     relative: Host
-    """One for each member, `(members, 1)`."""
+    """Both are `(members, 1)`."""
 
     @classmethod
-    def given(cls, value: float, members: int) -> "Ridge":
-        return cls(value, np.zeros((members, 1)))
+    def given(cls, value: float | Host, members: int) -> "Ridge":
+        """One value for all, or one for each."""
+        return cls(np.zeros((members, 1)) + np.reshape(value, (-1, 1)), np.zeros((members, 1)))
 
     @classmethod
     def automatic(cls, share: Host, cells: int, unknowns: int) -> "Ridge":
@@ -30,11 +31,11 @@ class Ridge(NamedTuple):
         shrinking by as much predicts best. That matters as far as there are cells to predict.
         """
         noise = unknowns / np.maximum(share * float(cells) - unknowns, unknowns)
-        return cls(0.0, _LEAST + noise * np.minimum(2.5 * (1 - share), 1))
+        return cls(0 * share, _LEAST + noise * np.minimum(2.5 * (1 - share), 1))
 
     @property
     def is_zero(self) -> bool:
-        return not (self.fixed or self.relative.any())
+        return not (self.fixed.any() or self.relative.any())
 
     def at(self, error: Host) -> Host:
         return np.asarray(self.fixed + self.relative * error**2)

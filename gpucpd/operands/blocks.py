@@ -20,14 +20,16 @@ class Block(NamedTuple):
     observed: Array | None = None
     tile: Tile = ()
     """Where it lies in the whole; () if it is the whole."""
+    weights: Array | None = None
+    """Real, and zero in the missing cells. Only a loss looks at them."""
 
     def split(self, cells: int, whole: Collection[int] = ()) -> Iterator["Block"]:
         """Blocks of at most `cells` cells: views, unless they must span the modes in `whole`."""
         shape = self.values.shape
         origin = [span.start for span in self.tile] or [0] * len(shape)
         for tile in tiles(shape, cells, whole):
-            observed = None if self.observed is None else self.observed[tile]
-            yield Block(contiguous(self.values[tile]), observed, shifted(tile, origin))
+            observed, weights = (a if a is None else a[tile] for a in (self.observed, self.weights))
+            yield Block(contiguous(self.values[tile]), observed, shifted(tile, origin), weights)
 
     def rows(self, matrices: Sequence[Array | None]) -> list[Array]:
         """What concerns this block of one `(members, ..., I_n)` array, or None, for each mode."""

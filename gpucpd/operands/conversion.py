@@ -12,6 +12,7 @@ from gpucpd.backend.arrays import (
     is_dask,
     namespace,
     on_host,
+    real,
     storage_order,
 )
 from gpucpd.backend.transfer import Host, Place, numpy_dtype, to_host, upload
@@ -75,6 +76,8 @@ class Conversion(NamedTuple):
     """A power of two for each member that keeps its squares from overflow and underflow."""
     vetted: bool = False
     """Whether the mask is known to hold only 0 and 1. Looking makes a GPU wait."""
+    weighted: bool = False
+    """Whether the last array beside the cells holds their weights. A weight of 0 makes a gap."""
 
     def changes(self, cells: Array) -> bool:
         return self.gaps or self.scale is not None or numpy_dtype(cells) != self.dtype
@@ -82,23 +85,27 @@ class Conversion(NamedTuple):
     def blocks(
         self, arrays: Sequence[Array], origin: Sequence[int], cells: int, whole: Collection[int]
     ) -> Iterator[Block]:
-        """A box of cells, and of the mask if there is one, converted `cells` cells at a time."""
+        """A box of cells, and of any mask and weights, converted `cells` cells at a time."""
         for tile in tiles(arrays[0].shape, cells, whole):
             yield self._block(shifted(tile, origin), *(array[tile] for array in arrays))
 
-    def _block(self, tile: Tile, cells: Array, mask: Array | None = None) -> Block:
+    def _block(self, tile: Tile, cells: Array, *beside: Array) -> Block:
         xp, place = namespace(cells), Place.of(cells)
         values = contiguous(xp.astype(cells, place.dtype(self.dtype), copy=False))
-        observed = None
+        observed = weights = None
         if self.gaps:
             observed = ~xp.isnan(values)
-            if mask is not None:
-                observed &= _boolean(place.put(mask), self.vetted)
+            if len(beside) > self.weighted:
+                observed &= _boolean(place.put(beside[0]), self.vetted)
+            if self.weighted:
+                weights = xp.astype(place.put(beside[-1]), real(values).dtype, copy=False)
+                observed &= weights != 0
+                weights = xp.where(observed, weights, 0.0)
             values = xp.where(observed, values, 0.0)
         if self.scale is not None:
             scale = self.scale[tile[0]].reshape((-1,) + (1,) * (values.ndim - 1))
             values = values * upload(scale, values)
-        return Block(values, observed, tile)
+        return Block(values, observed, tile, weights)
 
 
 def resident_mask(mask: Any, place: Place, cells: int) -> Array:

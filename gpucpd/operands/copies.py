@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpucpd.backend.arrays import Array, contiguous, namespace
+from gpucpd.backend.arrays import Array, contiguous, namespace, real
 from gpucpd.backend.transfer import Place, numpy_dtype, real_dtype, to_host
 from gpucpd.operands.blocks import Block, Piece
 from gpucpd.operands.dense import Dense, operand_on
@@ -25,18 +25,23 @@ def copied(operand: Operand, dtype: np.dtype[Any], place: Place, workspace: int)
         return operand if numpy_dtype(operand.like) == dtype else operand.in_type(dtype)
     source, norm = operand.source, operand.norm
     if isinstance(source, Dense) and numpy_dtype(source.like) == dtype and norm is None:
-        values, observed, _ = source.whole
+        values, observed, _, weights = source.whole
     else:
         # The cells are scaled before they are narrowed, which could overflow.
         kernel = partial(_narrowed, dtype, None if norm is None else 1 / norm)
-        values, *counts = source.run(kernel, ELEMENTWISE / 2)
-        observed = counts[0] != 0 if counts else None
-    values, observed = (a if a is None else contiguous(place.put(a)) for a in (values, observed))
+        values, *beside = source.run(kernel, ELEMENTWISE / 2)
+        observed = beside[0] != 0 if beside else None
+        weights = beside[1] if len(beside) > 1 else None
+    values, observed, weights = (
+        a if a is None else contiguous(place.put(a)) for a in (values, observed, weights)
+    )
     energy, lost = (
         a if a is None else place.put(to_host(a).astype(real_dtype(values)))
         for a in (operand.energy, operand.lost)
     )
-    copy = operand_on(Dense(values, observed, workspace), operand.layout, None, energy, lost)
+    copy = operand_on(
+        Dense(values, observed, workspace, weights), operand.layout, None, energy, lost
+    )
     return Masked(copy, operand.coverage) if operand.has_gaps else copy
 
 
@@ -48,4 +53,6 @@ def _narrowed(dtype: np.dtype[Any], scale: Array | None, block: Block) -> list[P
     arrays = [xp.astype(values, Place.of(values).dtype(dtype))]
     if block.observed is not None:
         arrays.append(xp.astype(block.observed, xp.uint8))
+    if block.weights is not None:
+        arrays.append(xp.astype(block.weights, real(arrays[0]).dtype))
     return [Piece(array, tuple(range(values.ndim - 1))) for array in arrays]

@@ -38,9 +38,13 @@ class Dense(Source):
     """C-contiguous `values`, zero where `observed` is false. Its blocks are views."""
 
     def __init__(
-        self, values: Array, observed: Array | None = None, workspace: int | None = None
+        self,
+        values: Array,
+        observed: Array | None = None,
+        workspace: int | None = None,
+        weights: Array | None = None,
     ) -> None:
-        self.whole = Block(values, observed)
+        self.whole = Block(values, observed, (), weights)
         self.shape, self.like = tuple(values.shape), zeros((0,), values)
         self.size = math.prod(self.shape)
         self.is_one_block = self.size <= LARGEST_BLOCK
@@ -56,8 +60,8 @@ class Dense(Source):
     def take(self, members: Host) -> "Dense | None":
         if self.size // self.shape[0] * len(members) > self.workspace:
             return None
-        values, observed, _ = take_members(self.whole, members)
-        return Dense(values, observed, self.workspace)
+        values, observed, _, weights = take_members(self.whole, members)
+        return Dense(values, observed, self.workspace, weights)
 
 
 def as_operand(

@@ -39,21 +39,16 @@ class Chunk(NamedTuple):
     origin: tuple[int, ...]
     """In the stack, which has an axis of members even if the chunk has none."""
     arrays: list[Any]
-    """Handles on its cells and, if there is a mask, on the mask's."""
+    """Handles on its cells and on those of any mask and weights."""
 
 
 class Chunked:
-    """A Dask array and its mask as chunks of a stack; on a cluster, kept on the workers."""
+    """A Dask array, its mask and weights as chunks of a stack; on a cluster, kept there."""
 
-    def __init__(self, data: Any, mask: Any, arrangement: Arrangement) -> None:
+    def __init__(self, data: Any, beside: Sequence[Any], arrangement: Arrangement) -> None:
         import dask
-        import dask.array
 
-        arrays = [data]
-        if is_dask(mask):
-            arrays.append(mask.rechunk(data.chunks))
-        elif mask is not None:
-            arrays.append(dask.array.from_array(mask, data.chunks, name=False))
+        arrays = [data, *(_chunked_like(data, array) for array in beside)]
         # Tasks add the members' axis: `array[None]` would be a second key for every chunk, and a
         # worker would count its memory twice.
         self.arrays, self.added = arrays, 0 if arrangement.batched else 1
@@ -94,6 +89,19 @@ class Chunked:
             for box, *own in zip(boxes, *map(handles, arrays), strict=True)
             if all(start < stop for start, stop in box)
         ]
+
+
+def _chunked_like(data: Any, array: Any) -> Any:
+    """An array that broadcasts to the data, in its chunks. Only its own cells are sent."""
+    import dask.array
+
+    sizes = zip(data.chunks, array.shape, data.shape, strict=True)
+    chunks = tuple(own if size == whole else (1,) for own, size, whole in sizes)
+    if is_dask(array):
+        array = array.rechunk(chunks)
+    else:
+        array = dask.array.from_array(array, chunks, name=False)
+    return dask.array.broadcast_to(array, data.shape, data.chunks)
 
 
 def _delayed(array: Any) -> list[Any]:

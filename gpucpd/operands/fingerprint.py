@@ -26,6 +26,10 @@ def fingerprint(operand: Operand) -> Host:
     return to_host(operand.source.run(partial(_checksum, operand.layout), ELEMENTWISE)[0])
 
 
+def fingerprint_of_weights(operand: Operand) -> Host:
+    return to_host(operand.source.run(partial(_weights_checksum, operand.layout), ELEMENTWISE)[0])
+
+
 def checksum_of_entries(tensor: SparseTensor, in_gaps: bool) -> Host:
     """What entries add to the checksum of a tensor of zeros, or of one that is all gaps."""
     words = _words(tensor.values) - np.uint64(_MISSING * in_gaps)
@@ -57,6 +61,10 @@ def _checksum(layout: Sequence[int], block: Block) -> list[Piece]:
     for mode, span in reversed(list(zip(layout, spans, strict=True))):
         sums = sums @ _multipliers(mode, np.arange(span.start, span.stop))
     return [Piece(sums)]
+
+
+def _weights_checksum(layout: Sequence[int], block: Block) -> list[Piece]:
+    return _checksum(layout, Block(block.weights, None, block.tile))
 
 
 def _multipliers(mode: int, index: Host) -> Host:

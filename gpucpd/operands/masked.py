@@ -41,22 +41,26 @@ class Masked(Gapped):
 
     def _derived(self, cells: Cellwise, norm: Array | None) -> Operand:
         """A complete tensor: made at once from a working copy, and otherwise in each pass."""
-        source: Source = _Derived(self.source, cells)
+        source: Source = Derived(self.source, cells)
         if self.norm is None and isinstance(self.source, Dense):
             source = Dense(cells(self.source.whole), None, source.workspace)
         return operand_on(source, self.layout, norm)
 
 
-class _Derived(Source):
-    def __init__(self, source: Source, cells: Cellwise) -> None:
-        self.source, self.cells = source, cells
+class Derived(Source):
+    """Other cells, made from each block as it passes."""
+
+    def __init__(self, source: Source, cells: Cellwise, keeps_gaps: bool = False) -> None:
+        self.source, self.cells, self.keeps_gaps = source, cells, keeps_gaps
         self.shape, self.like, self.workspace = source.shape, source.like, source.workspace
         self.sequential = True
 
     def run(self, kernel: Kernel, growth: float, whole: Collection[int] = ()) -> list[Array]:
         # Half of ELEMENTWISE keeps blocks larger than the cache, which the kernel's GEMM needs.
         growth = max(growth, ELEMENTWISE / 2)
-        return self.source.run(partial(_on_derived, kernel, self.cells), growth, whole)
+        return self.source.run(
+            partial(_on_derived, kernel, self.cells, self.keeps_gaps), growth, whole
+        )
 
     @property
     def largest_partial(self) -> int:
@@ -66,8 +70,8 @@ class _Derived(Source):
         return self.source.can_span(modes)
 
 
-def _on_derived(kernel: Kernel, cells: Cellwise, block: Block) -> list[Piece]:
-    return kernel(Block(cells(block), None, block.tile))
+def _on_derived(kernel: Kernel, cells: Cellwise, keeps_gaps: bool, block: Block) -> list[Piece]:
+    return kernel(Block(cells(block), block.observed if keeps_gaps else None, block.tile))
 
 
 def _ones(block: Block) -> Array:

@@ -20,7 +20,8 @@ from gpucpd.model.algebra import (
     hadamard_except,
     overlaps,
 )
-from gpucpd.operands import kernels
+from gpucpd.operands import cellwise, kernels
+from gpucpd.operands.cellwise import CellFunction
 from gpucpd.operands.products import Partial, best_run
 from gpucpd.operands.source import ELEMENTWISE, NO_TEMPORARIES, Source
 
@@ -172,6 +173,29 @@ class Operand:
         """A dense copy of the whole stack."""
         (cells,) = self.source.run(partial(kernels.project, [None] * len(self.shape)), 1)
         return self._scaled(self._in_order_of_modes(cells), -1)
+
+    def cellwise(
+        self,
+        function: CellFunction,
+        scale: Array,
+        factors: Factors,
+        mode: int,
+        thins: Sequence[Factors],
+        weighted: bool = True,
+    ) -> list[Array]:
+        """A mode's MTTKRP of each array that a function makes of the cells and a model.
+
+        The arrays are zero in gaps, may be `weighted`, and take turns at the factors in `thins`.
+        `scale` is `(members, 1)`, and is passed on. A sparse tensor leaves out its unlisted cells.
+        """
+        model = [factors[n].mT for n in self.layout]
+        rows = [[None if n == mode else conj(thin[n]).mT for n in self.layout] for thin in thins]
+        scales = [scale, None if self.norm is None else 1 / self.norm]
+        widest = max(thin[mode].shape[-1] for thin in thins)
+        longest = max(size for n, size in enumerate(self.shape) if n != mode)
+        growth = factors[0].shape[1] * (ELEMENTWISE + 2 * widest / longest)
+        kernel = partial(cellwise.kernel, function, scales, model, rows, weighted)
+        return [product.mT for product in self.source.run(kernel, growth)]
 
     def along_line(self, factors: Factors, steps: Factors) -> Array:
         """The coefficients of ⟨T, model of `factors + μ steps`⟩, a polynomial in real μ."""

@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-from gpucpd.backend.arrays import is_array, is_contiguous, is_dask
+from gpucpd.backend.arrays import is_array, is_contiguous, is_dask, namespace
 from gpucpd.backend.devices import free_memory
 from gpucpd.backend.memory import format_bytes, usable_memory
-from gpucpd.backend.transfer import Place, numpy_dtype
+from gpucpd.backend.transfer import HOST, Place, numpy_dtype
 from gpucpd.operands.conversion import Arrangement, Conversion, resident_mask, working_dtype
 from gpucpd.operands.dense import LARGEST_BLOCK, Dense, default_workspace
 from gpucpd.operands.distributed import Chunked, Distributed
@@ -28,7 +28,8 @@ _LEAST_SHARE = 100_000
 class Storage:
     """The caller's tensor and mask, and the memory in which to work on them.
 
-    `solver_cells` is the size of the arrays that the solver cannot do without.
+    `solver_cells` is the size of the arrays that the solver cannot do without. `weights` has the
+    tensor's order, and broadcasts to it.
     """
 
     def __init__(
@@ -39,8 +40,9 @@ class Storage:
         place: Place,
         memory_limit: int | None,
         solver_cells: int,
+        weights: Any = None,
     ) -> None:
-        self.data, self.mask, self.place = data, mask, place
+        self.data, self.mask, self.weights, self.place = data, mask, weights, place
         self.arrangement = Arrangement.of(data, batched)
         self.dtype = working_dtype(numpy_dtype(data))
         if not place.has(self.dtype):
@@ -60,7 +62,11 @@ class Storage:
         spare = limit - BLOCKS_IN_FLIGHT * self._chunk_bytes() - self.keeps_mask * self.cells
         self.share = min(spare // _SHARES, (spare - solver) // (_SHARES - 1))
         self.workspace = self.share // self.dtype.itemsize
-        self.chunked = Chunked(data, mask, self.arrangement) if is_dask(data) else None
+        self.chunked = Chunked(data, self._beside, self.arrangement) if is_dask(data) else None
+
+    @property
+    def _beside(self) -> list[Any]:
+        return [array for array in (self.mask, self.weights) if array is not None]
 
     def _limits(self, limit: int | None, solver: int) -> tuple[int, int]:
         """The least limit that would do, given the solver's bytes, and the limit in force."""
@@ -93,7 +99,7 @@ class Storage:
         if is_dask(self.data):
             return 0
         cells = math.prod(chunk_shape(self.data, self.arrangement))
-        arrays = (array for array in (self.data, self.mask) if array is not None)
+        arrays = self.data, *self._beside
         return cells * sum(numpy_dtype(array).itemsize for array in arrays) if cells > 1 else 0
 
     def source(self, conversion: Conversion) -> Source:
@@ -120,12 +126,17 @@ class Storage:
         return streamed
 
     def _streamed(self, conversion: Conversion) -> Streamed:
-        return Streamed(
-            self.data, self.mask, self.arrangement, conversion, self.place, self.workspace
-        )
+        beside = [self._broadcast(array) for array in self._beside]
+        return Streamed(self.data, beside, self.arrangement, conversion, self.place, self.workspace)
+
+    def _broadcast(self, array: Any) -> Any:
+        if tuple(array.shape) == tuple(self.data.shape):
+            return array
+        small = (HOST if self.uploads else self.place).put(array)
+        return namespace(small).broadcast_to(small, tuple(self.data.shape))
 
     def _can_hold(self, conversion: Conversion) -> bool:
-        size = self.cells * (self.dtype.itemsize + conversion.gaps)
+        size = self.cells * (self.dtype.itemsize * (1 + conversion.weighted) + conversion.gaps)
         if self.place.is_gpu and not self.limited:
             return 2 * size <= free_memory(self.place)
         return size <= self.share

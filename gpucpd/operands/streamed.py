@@ -5,7 +5,7 @@ It serves files, host tensors that do not fit the GPU, and arrays too large to c
 
 import itertools
 import math
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from gpucpd.backend import cuda
-from gpucpd.backend.arrays import Array, is_array, is_dask, storage_order
+from gpucpd.backend.arrays import Array, is_array, is_dask, real, storage_order
 from gpucpd.backend.transfer import Place, to_host
 from gpucpd.operands.blocks import Block, Kernel, Term, Tile, add_up, least_extent, tiles
 from gpucpd.operands.conversion import Arrangement, Conversion, unmasked
@@ -41,20 +41,20 @@ def chunk_shape(data: Any, arrangement: Arrangement) -> tuple[int, ...]:
 
 
 class Streamed(Source):
-    """`data`, and `mask` if there is one, are anything that a tuple of slices indexes."""
+    """`data`, and any mask and weights `beside` it, are anything that a tuple of slices indexes."""
 
     sequential = True
 
     def __init__(
         self,
         data: Any,
-        mask: Any,
+        beside: Sequence[Any],
         arrangement: Arrangement,
         conversion: Conversion,
         place: Place,
         workspace: int,
     ) -> None:
-        self.arrays = [data] if mask is None else [data, mask]
+        self.arrays = [data, *beside]
         self.mappings = [Mapping.behind(array) for array in self.arrays]
         self.arrangement, self.conversion, self.place = arrangement, conversion, place
         self.shape, self.chunks = arrangement.sizes(data.shape), chunk_shape(data, arrangement)
@@ -82,15 +82,18 @@ class Streamed(Source):
     def hold(self, workspace: int) -> Dense:
         """Read and convert everything once, and keep it."""
         xp, device = self.place
-        values = xp.empty(self.shape, dtype=self.like.dtype, device=device)
-        observed = (
-            xp.empty(self.shape, dtype=xp.bool, device=device) if self.conversion.gaps else None
-        )
+
+        def room(dtype: Any, is_needed: bool = True) -> Array | None:
+            return xp.empty(self.shape, dtype=dtype, device=device) if is_needed else None
+
+        values, observed = room(self.like.dtype), room(xp.bool, self.conversion.gaps)
+        weights = room(real(self.like).dtype, self.conversion.weighted)
         for block in self._blocks(block_cells(self.workspace, ELEMENTWISE, self.like)):
-            values[block.tile] = block.values
-            if observed is not None:
-                observed[block.tile] = block.observed
-        held = Dense(values, observed, workspace)
+            parts = block.values, block.observed, block.weights
+            for whole, part in zip((values, observed, weights), parts, strict=True):
+                if whole is not None:
+                    whole[block.tile] = part
+        held = Dense(values, observed, workspace, weights)
         held.bytes_read = self.bytes_read
         return held
 

@@ -18,7 +18,7 @@ from gpucpd.operands.masked import Masked
 from gpucpd.operands.opened import Survey
 from gpucpd.operands.operand import Operand
 from gpucpd.operands.source import ELEMENTWISE, NO_TEMPORARIES, Source
-from gpucpd.operands.sparse.opening import Chunks, observed_entries, survey_entries
+from gpucpd.operands.sparse.opening import Chunks, listed_cells, survey_entries
 from gpucpd.operands.storage import Storage
 
 # At this scale no sum of magnitudes overflows.
@@ -29,25 +29,35 @@ _SHRINK = 2.0**-64
 _LEAST_CELLS_PER_KNOWN, _LEAST_LISTED_CELLS, _CELLS_PER_LISTED = 20, 2**18, 12
 
 
-def survey(storage: Storage) -> Survey:
-    """Open a tensor as an operand of norm 1."""
+def survey(storage: Storage, lists_zeros: bool = False) -> Survey:
+    """Open a tensor as an operand of norm 1. With `lists_zeros`, a sparse one if it nearly is."""
     if isinstance(storage.data, SparseTensor | Chunks):
         return survey_entries(storage.data, storage.place, storage.workspace)
     opened = _survey_cells(storage)
     operand, known = opened.operand, opened.operand.cells - opened.missing
-    is_few = _LEAST_CELLS_PER_KNOWN * known <= operand.cells >= _LEAST_LISTED_CELLS
-    has_room = _CELLS_PER_LISTED * known <= storage.workspace
-    if not (is_few and has_room and known and operand.members == 1) or storage.chunked:
+    is_plain = operand.members == 1 and storage.weights is None and not storage.chunked
+    if not is_plain or operand.cells < _LEAST_LISTED_CELLS:
         return opened
-    entries = observed_entries(operand, float(opened.norm[0]))
+    if lists_zeros and not opened.missing:
+        known = int(to_host(operand.source.run(_count_nonzero, ELEMENTWISE / 8)[0])[0])
+    is_few = _LEAST_CELLS_PER_KNOWN * known <= operand.cells
+    has_room = _CELLS_PER_LISTED * known <= storage.workspace
+    if not (is_few and has_room and known):
+        return opened
+    entries = listed_cells(operand, float(opened.norm[0]))
     found = survey_entries(entries, storage.place, storage.workspace)
     found.operand.source.bytes_read = operand.source.bytes_read
     return found._replace(listed=entries)
 
 
 def _survey_cells(storage: Storage) -> Survey:
-    conversion = Conversion(storage.dtype, gaps=storage.mask is not None)
+    weighted = storage.weights is not None
+    conversion = Conversion(storage.dtype, weighted or storage.mask is not None, weighted=weighted)
     source, energy = _open(storage, conversion)
+    if weighted and (bad := int(to_host(source.run(_bad_weights, ELEMENTWISE)[0]).sum())):
+        raise ValueError(
+            f"cell_weights must be finite and not negative, and for {bad} of the cells it is not"
+        )
     if np.isnan(energy).any() and not conversion.gaps:
         conversion = conversion._replace(gaps=True)
         del source  # it may hold a copy of the tensor, and so may the next
@@ -111,6 +121,17 @@ def _magnitudes(block: Block) -> list[Piece]:
         Piece(real(xp.sum(xp.abs(cells), axis=1))),
         Piece(real(xp.sum(xp.abs(cells * _SHRINK), axis=1))),
     ]
+
+
+def _bad_weights(block: Block) -> list[Piece]:
+    xp = namespace(block.values)
+    weights = xp.reshape(block.weights, (block.values.shape[0], -1))
+    return [Piece(xp.count_nonzero(~xp.isfinite(weights) | (weights < 0), axis=1))]
+
+
+def _count_nonzero(block: Block) -> list[Piece]:
+    xp = namespace(block.values)
+    return [Piece(xp.count_nonzero(xp.reshape(block.values, (1, -1)), axis=1))]
 
 
 def _count_observed(block: Block) -> list[Piece]:

@@ -1,17 +1,16 @@
 """Alternating minimisation with momentum, over-relaxation and a ridge that fades.
 
-It is the solver for measured data, where Gauss-Newton's dearer steps only follow a valley further.
+It is the solver for measured data, where Gauss-Newton's dearer steps only follow a valley further,
+and for every loss and shape.
 """
 
-from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gpucpd.backend.arrays import Array, epsilon, namespace
 from gpucpd.model.algebra import Factors, energy
-from gpucpd.objective.equations import Equations
 from gpucpd.objective.objective import Objective
-from gpucpd.objective.squares import Sweep
 from gpucpd.solvers.loop import Solver
+from gpucpd.solvers.updates import multiplicative_turns, newton_turns
 
 # Each sweep starts from the last model plus this share of its change, and each factor moves
 # this many times its best step. More of either makes the sweeps oscillate.
@@ -24,60 +23,78 @@ _GATHERING = 0.5
 class AlternatingState(NamedTuple):
     factors: Factors
     previous: Factors
-    duals: Factors
+    duals: list[Any]
     error: Array
+    loss: Array | None
+    """The misfit, if that is not the error."""
     energy: Array
     momentum: Array
     turn: int = 0
+    roughness: Array | None = None
+    """The shapes' penalties."""
+
+    @property
+    def misfit(self) -> Array:
+        return self.error if self.loss is None else self.loss
 
 
 class Alternating(Solver[Objective, AlternatingState]):
-    """A step is one sweep, at two passes."""
+    """A step is up to `sweeps` sweeps. Under least squares each takes two passes."""
+
+    turns = staticmethod(newton_turns)
+
+    def __init__(self, sweeps: int = 1) -> None:
+        self.sweeps = sweeps
 
     def start(self, objective: Objective, factors: Factors, direct: bool) -> AlternatingState:
         xp, error = namespace(factors[0]), objective.operand.error_of(factors, direct)
-        duals = [xp.zeros_like(factor) for factor in factors]
+        duals = [
+            shaper.duals(factor) if (shaper := objective.shapers.get(n)) else xp.zeros_like(factor)
+            for n, factor in enumerate(factors)
+        ]
+        loss = objective.misfit(factors) if objective.misfit else None
         return AlternatingState(
-            factors, factors, duals, error, energy(factors), xp.zeros_like(error)
+            factors, factors, duals, error, loss, energy(factors), xp.zeros_like(error)
         )
 
     def step(self, objective: Objective, state: AlternatingState, direct: bool) -> AlternatingState:
-        return self._swept(objective, state, direct, objective.penalty(state.error), sweeps=1)
-
-    def _swept(
-        self,
-        objective: Objective,
-        state: AlternatingState,
-        direct: bool,
-        penalty: Array,
-        sweeps: int,
-    ) -> AlternatingState:
-        xp, constraints = namespace(state.error), objective.constraints
+        xp, penalty = namespace(state.error), self._penalty(objective, state)
         factors, previous, duals = state.factors, state.previous, list(state.duals)
         sweep, momentum = objective.sweep(penalty), state.momentum[..., None, None]
-        moving = constraints.moving(len(factors))
-        for _ in range(sweeps):
+        first, *tied = objective.constraints.blocks(len(factors))[0]
+        # The first steps are short, because the error that sets their ridge falls fast.
+        for _ in range(min(self.sweeps, state.turn + 1)):
             ahead = [
-                now if now is old else constraints.project(n, now + momentum * (now - old))
+                now if now is old else objective.ahead(n, now, momentum * (now - old))
                 for n, (now, old) in enumerate(zip(factors, previous, strict=True))
             ]
-            sweep.begin(ahead, moving[0])
-            _update_each_mode(objective, sweep, duals, _OVERRELAXATION if state.turn else 1.0)
+            sweep.begin(ahead, None if tied else first)
+            stiffness = self.turns(objective, sweep, duals, _OVERRELAXATION if state.turn else 1.0)
             previous, factors = factors, sweep.factors
 
         error, size = objective.distance(factors) if direct else sweep.error(), sweep.energy()
-        rise = error**2 - state.error**2 + penalty * (size - state.energy)
-        overshot = rise > 8 * epsilon(error) * (error if direct else 1 + size)
+        loss = objective.misfit(factors) if objective.misfit else None
+        misfit = error if loss is None else loss
+        rise = misfit**2 - state.misfit**2 + penalty * (size - state.energy)
+        if (roughness := objective.roughness(factors, stiffness)) is not None:
+            rise = rise + roughness - objective.roughness(state.factors, stiffness)
+        rounding = misfit * misfit if loss is not None else error if direct else 1 + size
         gathered = state.momentum + _GATHERING * (_MOMENTUM - state.momentum)
-        momentum = xp.where(overshot, state.momentum / 2, gathered)
-        return AlternatingState(factors, previous, duals, error, size, momentum, state.turn + 1)
+        momentum = xp.where(rise > 8 * epsilon(error) * rounding, state.momentum / 2, gathered)
+        return AlternatingState(
+            factors, previous, duals, error, loss, size, momentum, state.turn + 1, roughness
+        )
 
     def cost(self, objective: Objective, state: AlternatingState) -> Array:
-        return objective.cost(state.error, state.energy)
+        cost = objective.cost(state.misfit, state.energy)
+        return cost if state.roughness is None else namespace(cost).sqrt(cost**2 + state.roughness)
+
+    def _penalty(self, objective: Objective, state: AlternatingState) -> Array:
+        return objective.penalty(state.misfit)
 
 
 class Annealing(Alternating):
-    """A step is up to `sweeps` sweeps, under an extra relative ridge: `heats` is `(steps, starts)`.
+    """Under an extra relative ridge: `heats` is `(steps, starts)`.
 
     A ridge makes the landscape smooth, and as it fades the components part one after another.
     """
@@ -85,20 +102,11 @@ class Annealing(Alternating):
     def __init__(self, sweeps: int, heats: Array) -> None:
         self.sweeps, self.heats = sweeps, heats
 
-    def step(self, objective: Objective, state: AlternatingState, direct: bool) -> AlternatingState:
-        penalty = objective.penalty(state.error, self.heats[state.turn, ...])
-        # The first steps are short, because the error that sets their ridge falls fast.
-        return self._swept(objective, state, direct, penalty, min(self.sweeps, state.turn + 1))
+    def _penalty(self, objective: Objective, state: AlternatingState) -> Array:
+        return objective.penalty(state.misfit, self.heats[state.turn, ...])
 
 
-def _update_each_mode(objective: Objective, sweep: Sweep, duals: Factors, reach: float) -> None:
-    constraints = objective.constraints
-    for mode in constraints.moving(len(duals)):
-        descent, matrix = sweep.equations(mode)
-        equations = Equations(reach * descent, matrix)
-        if constraints.binds(mode):
-            project = partial(constraints.project, mode)
-            step, duals[mode] = equations.step_within(sweep.factors[mode], project, duals[mode])
-        else:
-            step = equations.step()
-        sweep.move(mode, step)
+class Multiplicative(Alternating):
+    """The opening for counts, whose first steps Newton's would only overshoot."""
+
+    turns = staticmethod(multiplicative_turns)

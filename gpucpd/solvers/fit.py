@@ -42,11 +42,19 @@ class Fit(NamedTuple):
         # Among starts that tie but for rounding the first wins, so that layout cannot decide.
         ties = self.cost <= self.cost.min(axis=1, keepdims=True) * (1 + 1e-14)
         start = np.argmax(ties, axis=1)[:, None]
-        rows = np.arange(len(start)) * self.cost.shape[1] + start[:, 0]
+        return self._starts(start)
+
+    def leading(self, count: int) -> "Fit":
+        """So many of each member's best starts."""
+        return self._starts(np.argsort(self.cost, axis=1, kind="stable")[:, :count])
+
+    def _starts(self, chosen: Host) -> "Fit":
+        rows = np.arange(len(chosen))[:, None] * self.cost.shape[1] + chosen
         xp = namespace(self.factors[0])
-        in_one_row = [xp.reshape(factor, (-1, 1, *factor.shape[2:])) for factor in self.factors]
-        factors = take_members(in_one_row, rows)
-        return Fit(factors, *(np.take_along_axis(each, start, 1) for each in self[1:]))
+        in_one_row = [xp.reshape(factor, (-1, *factor.shape[2:])) for factor in self.factors]
+        taken = take_members(in_one_row, rows.ravel())
+        factors = [xp.reshape(factor, (*chosen.shape, *factor.shape[1:])) for factor in taken]
+        return Fit(factors, *(np.take_along_axis(each, chosen, 1) for each in self[1:]))
 
     def where(self, chosen: Host, other: "Fit") -> "Fit":
         """This fit where `chosen`, `(members, starts)`, and the other elsewhere."""

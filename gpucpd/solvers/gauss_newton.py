@@ -42,7 +42,7 @@ class GaussNewton(Solver[Objective, NewtonState]):
         shape = objective.operand.shape
         x = stacked(balance(factors, objective.constraints.moving(len(shape))))
         x = objective.box.project(x) if objective.box else x
-        descent, error = objective.operand.descent(unstacked(x, shape), direct)
+        descent, error = objective.descent(unstacked(x, shape), direct)
         nothing = namespace(x).zeros_like(error)
         return NewtonState(
             x, stacked(descent), error, _energy(x), nothing + self.damping, nothing, shape
@@ -52,7 +52,7 @@ class GaussNewton(Solver[Objective, NewtonState]):
         xp = namespace(state.x)
         penalty = None if objective.ridge.is_zero else objective.penalty(state.error)
         trial, promise = self._trial(objective, state, penalty)
-        descent, error = objective.operand.descent(unstacked(trial, state.shape), direct)
+        descent, error = objective.descent(unstacked(trial, state.shape), direct)
         gain, energy = (state.error - error) * (state.error + error), state.energy
         if penalty is not None:
             energy = _energy(trial)
@@ -90,8 +90,7 @@ class GaussNewton(Solver[Objective, NewtonState]):
         b = curvature.with_ridge(state.descent)
         damping = state.damping * curvature.diagonal + tiny(x) ** 0.25
         if box := objective.box:
-            free = xp.astype(~box.blocked(x, b), x.dtype)
-            trial = box.project(x + curvature.solve_iteratively(b, damping, free))
+            trial = box.project(x + curvature.solve_iteratively(b, damping, box.restriction(x, b)))
         else:
             trial = x + curvature.solve(b, damping)
         step = trial - x

@@ -52,7 +52,7 @@ def with_signs(known: SparseTensor, sizes: list[Host], rng: np.random.Generator)
     clipped = known.values / np.maximum(np.abs(known.values), known.values.std())
     factors = [_leading_axes(known, n, clipped[:, None] * shares, rng) for n in range(len(sizes))]
     at_cells = hadamard(f[index] for f, index in zip(factors, known.indices, strict=True))
-    energies = np.vecdot(at_cells, at_cells, axis=0).real + np.finfo(terms.dtype).tiny
+    energies = (np.abs(at_cells) ** 2).sum(axis=0) + np.finfo(terms.dtype).tiny
     factors[0] = factors[0] * (known.values @ at_cells.conj() / energies)
     return [factor[None, None].astype(known.dtype) for factor in factors]
 

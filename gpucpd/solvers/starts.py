@@ -6,6 +6,7 @@ import numpy as np
 
 from gpucpd.backend.arrays import device_of, namespace, sum_squares
 from gpucpd.backend.sampling import gaussian
+from gpucpd.backend.transfer import Host, real_dtype, upload
 from gpucpd.model.algebra import (
     Factors,
     absorb,
@@ -24,6 +25,9 @@ _AMPLIFYING_STEPS = 12
 
 # Enough noise to part components that share a fibre or an index.
 _BLUR = 0.05
+
+# The same for the two halves of a component, as a share of each entry.
+_PARTING = 0.2
 
 
 def random_starts(operand: Operand, rank: int, count: int, rng: np.random.Generator) -> Factors:
@@ -79,6 +83,26 @@ def exchanged(factors: Factors, newcomer: Factors, fixed: Collection[int] = ()) 
     columns = xp.arange(energy.shape[-1], device=device_of(energy))
     new = with_component(factors, columns == xp.argmin(energy, axis=-1)[..., None, None], newcomer)
     return [factors[n] if n in fixed else factor for n, factor in enumerate(new)]
+
+
+def split(
+    factors: Factors, spare: Host, shared: Host, fixed: Collection[int], rng: np.random.Generator
+) -> Factors:
+    """A start for each component in `shared`, `(members, starts)`, halved with the `spare` one."""
+    xp, like, columns = namespace(factors[0]), factors[0], np.arange(factors[0].shape[-1])
+    is_spare, is_shared = columns == spare[:, None, None, None], columns == shared[..., None, None]
+    source = upload(np.where(is_spare, shared[..., None, None], columns), like)
+    side = upload((1.0 * is_spare - is_shared).astype(real_dtype(like)), like)
+    half, result = 0.5 ** (1 / (len(factors) - len(fixed))), []
+    for n, factor in enumerate(factors):
+        shape = (*shared.shape, *factor.shape[2:])
+        factor = xp.broadcast_to(factor, shape)
+        if n not in fixed:
+            factor = xp.take_along_axis(factor, xp.broadcast_to(source, shape), axis=-1)
+            parting = _PARTING * gaussian(rng, (shape[2], 1), like)
+            factor = factor * (1 - (1 - half) * abs(side) + side * parting)
+        result.append(factor)
+    return result
 
 
 def joined(*starts: Factors) -> Factors:

@@ -34,8 +34,8 @@ class Annealed(NamedTuple):
 
 def annealed(task: Task, members: Host, rival: Fit | None, trim: bool) -> Annealed:
     objective, rng = task.objective, task.generator(1)
-    core = _second_core(task, task.relaxed.operand, rng) if objective.can_compress else task.whole
-    copy = _working_copy(task, core, trim)
+    core = second_core(task, task.relaxed.operand, rng) if objective.can_compress else task.whole
+    copy = working_copy(task, core, trim)
     count, steps = _effort(task, objective.on(copy.operand), is_sharp=not trim)
     informed = informed_starts(task, copy, count > 1 and rival is None, rng)
     if (
@@ -62,12 +62,12 @@ def annealed(task: Task, members: Host, rival: Fit | None, trim: bool) -> Anneal
             monitor.show(fit.or_better(rival), members)
         if not (left and monitor.remaining):
             break
-        copy = _working_copy(task, _second_core(task, task.operand.filled(fit.factors), rng), trim)
+        copy = working_copy(task, second_core(task, task.operand.filled(fit.factors), rng), trim)
         factors = copy.reduce(fit.factors)
     return Annealed(fit, task.whole)
 
 
-def _second_core(task: Task, complete: Operand, rng: np.random.Generator) -> Core:
+def second_core(task: Task, complete: Operand, rng: np.random.Generator) -> Core:
     """Wider than the first, whose bases it starts from."""
     rank = task.objective.rank
     width = max(min(2 * rank, thresholds.CHEAP_WIDTH), math.ceil(thresholds.WIDENING * rank))
@@ -79,7 +79,7 @@ def _second_core(task: Task, complete: Operand, rng: np.random.Generator) -> Cor
     return compress(complete, sizes, rng, task.first_core.bases)
 
 
-def _working_copy(task: Task, core: Core, trim: bool) -> Core:
+def working_copy(task: Task, core: Core, trim: bool) -> Core:
     objective, operand, tail = task.objective, core.operand, float(task.spectrum.tail.min())
     cells, dtype = operand.members * operand.pass_cells, numpy_dtype(operand.like)
     if 2 * cells <= task.allowance or not operand.is_dense:

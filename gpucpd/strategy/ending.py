@@ -34,7 +34,8 @@ def polish(task: Task, standing: Standing, members: Host) -> Standing:
     assert standing.core is not None
     objective, before, passes = standing.objective, standing.model, standing.core.passes
     fit = before.reopened(members)
-    if not objective.ridge.fixed:  # ALS knows no ridge, and the automatic one is too slight to show
+    # ALS knows no ridge, and the automatic one is too slight to show.
+    if not objective.ridge.fixed.any():
         stop = Stop(task.newton_tol, max_iter=2 * len(passes), min_iter=len(passes))
         als, plain = ALS.by_passes(passes), fit._replace(cost=fit.error)
         fit = continued(plain, als, task.operand, stop, task.monitor.search(), members)

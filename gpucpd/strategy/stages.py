@@ -1,17 +1,20 @@
 """The stages of `cpd`. Each says which members of a stack need it, and what it does for them.
 
 Data that is a model plus noise is done after `deflate`, `polish` and a look at its weights.
-Measured data takes `anneal` and `settle` in their place.
+Measured data takes `anneal` and `settle` in their place. Any other loss, and any shape, has a
+second list, which takes its guess from the first.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from gpucpd.backend.transfer import Host
+from gpucpd.objective.objective import Objective
 from gpucpd.solvers.fit import STOPPED, Fit
-from gpucpd.strategy import ending, opening
+from gpucpd.strategy import ending, general, opening
 from gpucpd.strategy.task import Standing, Task
 
 
@@ -21,7 +24,7 @@ class Stage(NamedTuple):
     iterates: bool = True
 
 
-STAGES = (
+LEAST_SQUARES = (
     Stage(opening.refine, when=opening.has_start),
     Stage(opening.deflate, when=opening.shows_its_components),
     Stage(opening.anneal, when=opening.is_in_doubt),
@@ -37,13 +40,26 @@ STAGES = (
 )
 
 
-def solve(task: Task) -> tuple[Fit, Host]:
-    """The best fit found, and the λ of each member."""
+def solve(task: Task) -> tuple[Fit, Objective]:
+    """The best fit found, and the objective with the ridge and the scale that it was found for."""
     standing = Standing(task.objective)
-    for stage in STAGES:
+    for stage in LEAST_SQUARES if task.objective.is_classic else ANY_OTHER:
         if task.monitor.stopped and stage.iterates:
             continue
         if (members := np.broadcast_to(stage.when(task, standing), task.everyone.shape)).any():
             standing = stage.run(task, standing, members)
     fit = standing.model.with_status(STOPPED) if task.monitor.stopped else standing.model
-    return fit, standing.objective.ridge.at(fit.error)[:, 0]
+    return fit, standing.objective
+
+
+ANY_OTHER = (
+    Stage(general.adopt, when=opening.has_start),
+    Stage(partial(general.guess_least_squares, solve), when=general.is_like_least_squares),
+    Stage(general.guess_counts, when=general.has_shaped_counts),
+    Stage(general.compete, when=general.is_in_doubt),
+    Stage(general.renew, when=general.may_be_fitting_outliers),
+    Stage(general.release, when=general.may_do_without_ridge),
+    Stage(general.finish_by_newton, when=general.suits_newton),
+    Stage(general.finish_by_sweeps, when=general.needs_sweeps),
+    Stage(general.unshrink, when=general.is_shrunk),
+)

@@ -100,13 +100,13 @@ class Task:
 
     # Running solvers.
 
-    def measured(self, factors: Factors) -> Fit:
+    def measured(self, factors: Factors, objective: Objective | None = None) -> Fit:
         """A model as an unfinished fit of the tensor, at a pass, or two if its error is tiny."""
         error = to_host(self.operand.error_of(factors, direct=False))
         if is_too_small_to_expand(error, epsilon(self.operand.like)):
             error = self.operand.distance(factors)
         fit = Fit.of(factors, error, MAX_ITER)
-        return fit._replace(cost=self.objective.priced(factors, fit.error))
+        return fit._replace(cost=(objective or self.objective).priced(factors, fit.error))
 
     def newton(
         self,

@@ -121,3 +121,27 @@ TRIALS, TRIAL_ITERATIONS = 4, 25
 
 MODERATE_GROWTH, MODERATE_ENERGY = 1.5, 30.0
 """Σ weights² is diverging if it grows by the first factor in them, or passes the second × ‖T‖²."""
+
+# Other losses, and shapes.
+
+GUESS_ITERATIONS = 100
+"""For least squares, where it only gives a start."""
+
+CLIPPED_SHARE = 0.01
+"""Of the cells, for a robust loss's guess. Outliers that it fits would stay fitted."""
+
+BARELY_MOVED = 0.98
+"""The congruence of each component of a guess with what the constraints make of it."""
+
+FIELD_WORK, MOST_RIVALS, MOST_COUNT_STARTS = 2**29, 4, 16
+"""A sweep of all the starts of a tournament may take the first. Counts have no guess, and minima
+that differ by several percent."""
+
+ROUNDS, ROUND_STEPS = 4, 4
+"""A round's 14 sweeps are enough to tell the better half of the starts."""
+
+BLUR = 1e-3
+"""Of its column's mean, added to each entry of a start for counts."""
+
+SCALE_TOL = 0.02
+"""The robust scale has come to rest when it changes by less than this share."""

@@ -185,4 +185,6 @@ def test_the_ridge_is_set_and_reported(run, tensor):
     assert run("fit t.npy --rank 2 --ridge 0.25 --json").json["ridge"] == 0.25
     assert re.search(r"^ridge +0.25$", run("fit t.npy --rank 2 --ridge 0.25").out, re.MULTILINE)
     for bad in ("-1", "inf", "strong"):
-        assert run(f"fit t.npy --rank 2 --ridge={bad}").failed_with("ridge must be 'auto' or")
+        assert run(f"fit t.npy --rank 2 --ridge={bad}").failed_with(
+            "ridge must be 'auto', 'validate' or"
+        )

@@ -3,6 +3,7 @@
 Here a factor is a plain matrix `(I_n, columns)`, already conjugated where it must be.
 """
 
+import copy
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from gpucpd.backend import sparse
-from gpucpd.backend.arrays import Array, conj, namespace, real, zeros
+from gpucpd.backend.arrays import Array, conj, contiguous, namespace, real, zeros
 from gpucpd.backend.transfer import Host, Place
 from gpucpd.linalg import polynomial
 from gpucpd.model.algebra import hadamard, kronecker_rows
@@ -30,16 +31,29 @@ class Fibres:
 
         self.entries, self.shape, self.place, self.leaf = entries, shape, place, entries.leaf
         count, values, matrix = len(entries.starts) - 1, entries.values, self._on_host()
-        self.matrix, self.at = sparse.placed(matrix, place), _put(entries.at, place)
+        self.at = _put(entries.at, place)
         ones, each = np.ones(count, values.dtype), np.arange(count + 1, dtype=entries.starts.dtype)
         self._sums = {
-            n: sparse.placed(csc_array((ones, at, each), (shape[n], count)), place)
+            n: sparse.filler(csc_array((ones, at, each), (shape[n], count)), place)(place.put(ones))
             for n, at in entries.at.items()
-        } | {self.leaf: sparse.placed(matrix.T, place)}
+        }
+        self._fillers = sparse.filler(matrix, place), sparse.filler(matrix.T, place)
         self._located = None if place.is_host else self._locate()
+        self._fill(self._located[0] if self._located else values)
 
     def with_values(self, values: Host) -> "Fibres":
         return type(self)(self.entries._replace(values=values), self.shape, self.place)
+
+    def holding(self, values: Array) -> "Fibres":
+        """With other values that are in place already, at no cost, and for MTTKRPs alone."""
+        other = copy.copy(self)
+        other.entries = self.entries._replace(values=values)
+        other._fill(values)
+        return other
+
+    def _fill(self, values: Array) -> None:
+        self.matrix, transposed = (fill(values) for fill in self._fillers)
+        self._sums = self._sums | {self.leaf: transposed}
 
     def along(self, factors: Matrices) -> Array:
         """Each fibre contracted with each component."""
@@ -93,6 +107,11 @@ class Fibres:
         """Entry − model at each entry."""
         parts = [values - model[:, 0] for values, model in self._at_entries(factors, 1)]
         return self.place.xp.concat(parts)
+
+    def with_model(self, factors: Matrices, starts: int) -> tuple[Array, Array]:
+        """The entries, and each of several models at them: `(starts, entries)`."""
+        values, models = zip(*self._at_entries(factors, starts), strict=True)
+        return self.place.xp.concat(values), contiguous(self.place.xp.concat(models).T)
 
     def _at_entries(self, factors: Matrices, starts: int) -> Iterator[tuple[Array, Array]]:
         xp, (values, columns, fibres) = self.place.xp, self._located or self._locate()

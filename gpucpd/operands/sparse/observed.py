@@ -63,7 +63,7 @@ class Observed(Gapped, Sparse):
 
         size, dtype = self.shape[mode], numpy_dtype(self.like)
         typical = (to_host(self.energy).item() / self.source.count) ** 0.5
-        clip = partial(_clipped, _CLIP * typical or 1.0)
+        clip = partial(clipped_values, _CLIP * typical or 1.0, 1.0)
         unfolding = Sparse.of(self.source.revalued(clip, dtype)).unfolding(mode)
         if size <= max(_FORMED, 2 * count):
             gram = unfolding.total(Fibres.gram)
@@ -91,9 +91,9 @@ def _magnitudes(part: Fibres) -> Host:
     return np.asarray(np.abs(part.entries.values))
 
 
-def _clipped(bound: float, part: Fibres) -> Host:
+def clipped_values(bound: float, boost: float, part: Fibres) -> Host:
     values = part.entries.values
-    return np.asarray(values * (bound / np.maximum(np.abs(values), bound)))
+    return np.asarray(values * (boost * bound / np.maximum(np.abs(values), bound)))
 
 
 def _residual(factors: Matrices, part: Fibres) -> Host:

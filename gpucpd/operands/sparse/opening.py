@@ -83,12 +83,12 @@ def survey_entries(data: SparseTensor | Chunks, place: Place, room: int) -> Surv
     return Survey(Observed(operand, shares), np.array([norm]), cells - source.count, counts)
 
 
-def observed_entries(operand: Operand, norm: float) -> SparseTensor:
-    """Of one dense tensor with gaps, whose blocks pass through this process."""
+def listed_cells(operand: Operand, norm: float) -> SparseTensor:
+    """The observed cells of one dense tensor in this process; if it has no gaps, the non-zeros."""
     found: list[tuple[list[Host], Host]] = []
 
     def collect(block: Block) -> list[Piece]:
-        observed = to_host(block.observed)[0]
+        observed = to_host(block.observed if operand.has_gaps else block.values)[0]
         at = np.unravel_index(flat := np.flatnonzero(observed), observed.shape)
         origin = [span.start for span in block.tile[1:]] or [0] * len(at)
         found.append(
@@ -102,7 +102,7 @@ def observed_entries(operand: Operand, norm: float) -> SparseTensor:
     values = np.concatenate([values for _, values in found])
     # The source may hold the cells at another scale than the caller's.
     values = values * (norm / float(to_host(operand.norm)[0]))
-    return SparseTensor(operand.shape, indices, values, is_partial=True)
+    return SparseTensor(operand.shape, indices, values, operand.has_gaps)
 
 
 def fingerprint_entries(data: SparseTensor | Chunks) -> Host:

@@ -1,5 +1,6 @@
 """A tensor whose unlisted cells are zeros."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from gpucpd.backend.transfer import Host, Place, real_dtype, to_host, upload
 from gpucpd.linalg.lanczos import EIGH_SIZE, Hermitian
 from gpucpd.model.algebra import Factors, column_count, overlaps
 from gpucpd.model.sparse import SparseTensor
+from gpucpd.operands.cellwise import CellFunction
 from gpucpd.operands.operand import Contraction, Operand, inner_products
 from gpucpd.operands.products import Partial
 from gpucpd.operands.sparse.fibres import Fibres, Matrices
@@ -101,6 +103,24 @@ class Sparse(Operand):
             else self.contraction({m: factors[m] for m in shared.modes}).mttkrp(factors, n)
             for n in modes
         ]
+
+    def cellwise(
+        self,
+        function: CellFunction,
+        scale: Array,
+        factors: Factors,
+        mode: int,
+        thins: Sequence[Factors],
+        weighted: bool = True,
+    ) -> list[Array]:
+        model = {n: as_matrix(factor) for n, factor in enumerate(factors)}
+        others = [{n: conj(f)[0, ...] for n, f in enumerate(thin) if n != mode} for thin in thins]
+        joined = self.source.total(partial(_cellwise, function, scale, model, mode, others))
+        widths = itertools.cycle(thin[mode].shape[-1] for thin in thins)
+        edges = [0]
+        while edges[-1] < joined.shape[-1]:
+            edges.append(edges[-1] + next(widths))
+        return [joined[None, ..., first:stop] for first, stop in itertools.pairwise(edges)]
 
     def along_line(self, factors: Factors, steps: Factors) -> Array:
         here, heading = (_matrices(dict(enumerate(model))) for model in (factors, steps))
@@ -210,6 +230,29 @@ def _matrices(factors: Mapping[int, Array]) -> dict[int, Array]:
 
 def _mttkrp(factors: Matrices, mode: int, along: Mapping[int, Array], part: Fibres) -> Array:
     return part.mttkrp(factors, mode, along.get(id(part)))
+
+
+def _cellwise(
+    function: CellFunction,
+    scale: Array,
+    model: Matrices,
+    mode: int,
+    thins: Sequence[Matrices],
+    part: Fibres,
+) -> Array:
+    """`thins` have a first axis for the starts. The products lie side by side."""
+    xp, starts = namespace(scale), next(iter(thins[0].values())).shape[0]
+    terms = function(*part.with_model(model, starts), scale)
+    products = [
+        xp.stack(
+            [
+                part.holding(term[s, ...]).mttkrp({n: f[s, ...] for n, f in thin.items()}, mode)
+                for s in range(starts)
+            ]
+        )
+        for term, thin in zip(terms, itertools.cycle(thins))
+    ]
+    return xp.concat(products, axis=-1)
 
 
 def _along_line(factors: Matrices, steps: Matrices, part: Fibres) -> Array:
