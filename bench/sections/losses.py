@@ -1,8 +1,9 @@
 """Losses and constraints: our whole call, against the best peer's time to the same loss.
 
 The target is 226,000 on enron, and else 0.01% above the median of our losses, or 0.1% above that of
-our errors. Every peer method runs on the first seed, and the quickest on the others. The L1 peers
-get the penalty that thresholds the planted model as our strength of 0.01 does.
+our errors. Every peer method runs on the first seed, and the quickest on the others. It runs once
+more, unstopped and three times as long, to show how good a fit it gets. The L1 peers get the
+penalty that thresholds the planted model as our strength of 0.01 does.
 """
 
 import math
@@ -10,6 +11,7 @@ import statistics
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 
@@ -87,6 +89,11 @@ def _shape_row(name: str, truth: Model, rng: np.random.Generator, settings: Sett
     return _race(f"non-negative, {name}", runs, goal, attempts, 5, settings)
 
 
+def _on(attempt: Attempt, referee: Referee, seed: int, is_restart: bool) -> None:
+    with mock.patch("bench.referee.STALL_SHARE", -math.inf):
+        attempt(referee, seed, is_restart)
+
+
 def _race(
     name: str,
     ours: list[tuple[float, Model]],
@@ -113,7 +120,10 @@ def _race(
         "our_misses": sum(loss > goal.target for loss in losses),
     }
     peer = f"more than its cap of {duration(cap)}" if theirs > cap else duration(theirs)
-    least = min(run.least_error() for run in (*heat.values(), *runs))
+    unstopped = Referee(goal._replace(target=0.0), max_seconds=min(3 * theirs, cap))
+    least = min(
+        run.least_error() for run in (*runs, unstopped.supervise(partial(_on, attempts[best])))
+    )
     detail = f"gpucpd {duration(seconds)}; {best} {peer}; "
-    detail += f"ours {min(losses):.6g} to {max(losses):.6g}; the peers' least {least:.6g}"
+    detail += f"ours {min(losses):.6g} to {max(losses):.6g}; its least {least:.6g}"
     return speedup_row(name, data, aim, detail)

@@ -10,6 +10,7 @@ import numpy as np
 from gpucpd import constraints as public
 from gpucpd.api import checks
 from gpucpd.api.inputs import Tensor, on_the_host
+from gpucpd.api.label_matching import labelled_rows
 from gpucpd.backend.transfer import Host, numpy_dtype
 from gpucpd.objective.constraints import Constraints
 from gpucpd.objective.shapes import orthogonal, simplex, unimodal
@@ -92,13 +93,16 @@ def _item(given: Any, tensor: Tensor, rank: int) -> Item:
             f"{given} cannot hold: {rank} orthogonal columns need more than {size} rows"
         )
     if kind == "known":
-        return Item(kind, modes, columns=_columns(given, tensor, size, rank))
+        return Item(kind, modes, columns=_columns(given, tensor, modes[0], rank))
     return Item(kind, modes, float(given.strength) if hasattr(given, "strength") else None)
 
 
-def _columns(known: Any, tensor: Tensor, size: int, rank: int) -> Host:
+def _columns(known: Any, tensor: Tensor, mode: int, rank: int) -> Host:
     columns = np.array(on_the_host(known.columns))
     columns = columns[:, None] if columns.ndim == 1 else columns
+    if (labels := getattr(known.columns, "labels", None)) and tensor.labels and columns.ndim == 2:
+        columns = labelled_rows(columns, labels.coords[0], tensor.labels, mode, "Known")
+    size = tensor.shape[mode]
     if columns.dtype.kind not in "biuf" + "c" * (numpy_dtype(tensor.data).kind == "c"):
         raise TypeError(f"the columns of {known} have type {columns.dtype}, unlike the tensor")
     if columns.ndim != 2 or len(columns) != size or not 1 <= columns.shape[1] <= rank:

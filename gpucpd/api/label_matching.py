@@ -25,15 +25,33 @@ def by_label(
         return list(factors)
     matched = []
     for n, own in enumerate(model_modes(labels, tensor.labels)):
-        factor, theirs, ours = factors[own], labels.coords[own], tensor.labels.coords[n]
-        if factor is not None and theirs is not None and ours is not None:
-            rows = _rows(theirs, ours) if factor.shape[-2:-1] == theirs.shape else None
-            if rows is not None and rows.min() >= 0:
-                factor = factor[..., rows, :]
-            elif rows is not None and n in needed:
-                raise ValueError(_lacking(tensor.labels.dims[n], ours[rows < 0]))
-        matched.append(factor)
+        factor, owner = factors[own], "the model" * (n in needed)
+        matched.append(
+            factor
+            if factor is None
+            else labelled_rows(factor, labels.coords[own], tensor.labels, n, owner)
+        )
     return matched
+
+
+def labelled_rows(rows: Host, coords: Host | None, tensor: Labels, mode: int, owner: str) -> Host:
+    """Rows with these coordinates, in the order of a tensor's mode.
+
+    If some are lacking, that is an error of their `owner`. Without one they stay as they are.
+    """
+    wanted = tensor.coords[mode]
+    if coords is None or wanted is None or rows.shape[-2:-1] != coords.shape:
+        return rows
+    if (found := _rows(coords, wanted)).min() >= 0:
+        return rows[..., found, :]
+    if not owner:
+        return rows
+    lacking = wanted[found < 0]
+    listed = ", ".join(map(_text, lacking[:_MOST_NAMED])) + ", ..." * (len(lacking) > _MOST_NAMED)
+    raise ValueError(
+        f"{owner} lacks {len(lacking)} of the tensor's labels in mode {tensor.dims[mode]!r}: "
+        f"{listed}; leave those slices out, or correct their labels"
+    )
 
 
 def model_modes(model: Labels, tensor: Labels | None) -> list[int]:
@@ -64,11 +82,3 @@ def _rows(known: Host, wanted: Host) -> Host:
 
 def _text(label: object) -> str:
     return f"{label:.15g}" if isinstance(label, float) else as_text(label)
-
-
-def _lacking(dim: str, labels: Host) -> str:
-    listed = ", ".join(map(_text, labels[:_MOST_NAMED])) + ", ..." * (len(labels) > _MOST_NAMED)
-    return (
-        f"the model lacks {len(labels)} of the tensor's labels in mode {dim!r}: {listed}; "
-        "leave those slices out, or correct their labels"
-    )

@@ -8,6 +8,8 @@ from typing import Any, NoReturn
 from gpucpd import __version__
 from gpucpd.analysis.scan import MOST_RANKS
 from gpucpd.cli.console import UsageError
+from gpucpd.cli.constraint_option import FORMS, parse
+from gpucpd.objective.losses import LOSSES
 
 _RANK_SPAN = re.compile(r"\s*(\d{1,12})\s*(?:-\s*(\d{1,12})\s*)?")
 
@@ -73,7 +75,16 @@ def _add_problem(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--mask", type=_path, metavar="FILE", help="a tensor of 1 (observed) and 0 (missing)")
     add("--nonneg", nargs="*", metavar="MODE", help="keep all modes non-negative, or these")
-    add("--ridge", type=_ridge, help="auto (default), or a number; 0 is least squares")
+    add("--ridge", type=_ridge, help="auto (default), validate, or a number; 0 is none")
+    add("--loss", choices=list(LOSSES), help="default: squared")
+    add("--cell-weights", type=_path, metavar="FILE", help="multiply each cell's loss")
+    add(
+        "--constraint",
+        type=parse,
+        action="append",
+        metavar="KIND:MODE",
+        help=f"{FORMS}; repeatable",
+    )
     add("--seed", type=int, default=0, help="of the random starts (default: 0)")
 
 

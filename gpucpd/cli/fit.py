@@ -8,6 +8,7 @@ from typing import Any
 from gpucpd.analysis.plots import plot_components, plot_convergence
 from gpucpd.api.decompositions import als, cg, dcpd
 from gpucpd.api.default import cpd
+from gpucpd.api.label_matching import model_modes
 from gpucpd.cli import console, problem
 from gpucpd.cli.console import Exit, UsageError
 from gpucpd.cli.folder import Folder, fresh_file, save_plots
@@ -18,7 +19,17 @@ from gpucpd.model.result import CPResult, load_result
 
 _METHODS: dict[str, Callable[..., CPResult]] = {"cpd": cpd, "dcpd": dcpd, "als": als, "cg": cg}
 _OWN_OPTIONS = {
-    "cpd": ("mask", "nonneg", "fixed_modes", "n_starts", "checkpoint", "ridge"),
+    "cpd": (
+        "mask",
+        "nonneg",
+        "fixed_modes",
+        "n_starts",
+        "checkpoint",
+        "ridge",
+        "loss",
+        "cell_weights",
+        "constraint",
+    ),
     "dcpd": ("rank1",),
 }
 _MODEL, _MATLAB = "model.npz", "model.mat"
@@ -57,21 +68,20 @@ def _check_combination(options: Namespace) -> None:
 def _solver_arguments(options: Namespace, tensor: LabelledTensor) -> dict[str, Any]:
     given = {name: getattr(options, name) for name in ("tol", "max_iter", "rank1", "checkpoint")}
     fixed = problem.modes(options.fixed_modes or (), tensor, "--fixed-modes")
-    given |= {"fixed_modes": fixed or None, "init": _init(options.init, tensor.shape, fixed)}
+    given |= {"fixed_modes": fixed or None, "init": _init(options.init, tensor, fixed)}
     return {name: value for name, value in given.items() if value is not None}
 
 
-def _init(name: str | None, shape: tuple[int, ...], fixed: list[int]) -> Any:
+def _init(name: str | None, tensor: LabelledTensor, fixed: list[int]) -> Any:
     if name is None or name == "random":
         return name
     model = load_result(Path(name).expanduser())
-    if not fixed or len(model.shape) != len(shape):
-        return model
-    # New samples are scored against known spectra: a free mode may have another length.
-    return model.weights, [
-        factor if mode in fixed or len(factor) == shape[mode] else None
-        for mode, factor in enumerate(model.factors)
-    ]
+    if fixed and len(model.shape) == tensor.ndim:
+        # New samples are scored against known spectra: a free mode may have another length.
+        for mode, own in enumerate(model_modes(model.labels or tensor.labels, tensor.labels)):
+            if mode not in fixed and model.shape[own] != tensor.shape[mode]:
+                model.factors[own] = None
+    return model
 
 
 def _folder(options: Namespace, labels: Labels) -> Folder:
@@ -112,6 +122,8 @@ def _say_json(
             "method": options.method,
             "rel_error": result.rel_error,
             "ridge": result.ridge,
+            "loss": result.loss,
+            "discounted": result.discounted,
             "weights": result.weights.tolist(),
             "status": result.status.value,
             "n_iter": result.n_iter,
@@ -134,10 +146,16 @@ def _say_summary(
 
 def summary(result: CPResult) -> dict[str, object]:
     explained = f"{1 - result.rel_error**2:.2%} of the sum of squares explained"
+    name, fields = result._setting.loss, dict[str, object]()
+    if name != "squared":
+        fields["loss"] = f"{result.loss:.6g} ({name})"
+    if result.discounted is not None:
+        fields["discounted"] = f"{result.discounted} cells, as outliers"
     return {
         "rank": result.rank,
         "status": f"{result.status.value} at iteration {result.n_iter}",
         "relative error": f"{result.rel_error:.6g} ({explained})",
-        "ridge": f"{result.ridge:.3g}" if result.ridge else "0 (least squares)",
+        **fields,
+        "ridge": f"{result.ridge:.3g}" if result.ridge or fields else "0 (least squares)",
         "weights": " ".join(f"{weight:.6g}" for weight in result.weights),
     }

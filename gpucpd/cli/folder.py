@@ -68,7 +68,8 @@ class Folder:
 
 def _inputs(options: Namespace) -> list[Path]:
     """Every file that the command reads."""
-    named = [options.file, options.mask]
+    named = [options.file, options.mask, options.cell_weights]
+    named += [asked.file for asked in getattr(options, "constraint", None) or ()]
     if (init := getattr(options, "init", None)) not in (None, "random"):
         named.append(Path(init).expanduser())
     files: list[Path] = []

@@ -13,9 +13,11 @@ _RHO, _ADMM_STEPS = 0.1, 3
 LEAST_LEFT = 0.1
 """Of an entry after one step, under a loss of counts. A count may need it, and zero is a trap."""
 
-# A row with few counts has a singular matrix. An entry that falls to the second share of its
-# column's largest is zero.
-_COUNT_DAMPING, _NEGLIGIBLE = 1e-3, 1e-7
+NEGLIGIBLE = 1e-7
+"""An entry that has fallen to this share of its column's largest may go to zero."""
+
+# A row with few counts has a singular matrix.
+_COUNT_DAMPING = 1e-3
 
 
 def times(rows: Array, matrix: Array) -> Array:
@@ -67,7 +69,7 @@ class Equations(NamedTuple):
         step = times(descent, equilibrated_inverse(matrix, _COUNT_DAMPING))
         step = xp.maximum(step, (LEAST_LEFT - 1) * factor)
         moved = factor + step * _paying_length(step, descent, matrix)
-        is_negligible = moved < _NEGLIGIBLE * xp.max(moved, axis=-2, keepdims=True)
+        is_negligible = moved < NEGLIGIBLE * xp.max(moved, axis=-2, keepdims=True)
         return xp.where(is_negligible & (descent < 0), 0.0, moved)
 
     def step_within(

@@ -151,7 +151,11 @@ class Objective:
     @cached_property
     def shapers(self) -> dict[int, Shaper]:
         shapes, blocks = self.constraints.shapes, self.constraints.blocks(len(self.operand.shape))
-        return {n: Shaper(shapes[n], self.rank, self.like) for n, *_ in blocks if n in shapes}
+        return {
+            n: Shaper(shapes[n], self.rank, self.like, self.is_for_counts)
+            for n, *_ in blocks
+            if n in shapes
+        }
 
     @cached_property
     def misfit(self) -> Misfit | None:

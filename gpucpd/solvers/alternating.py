@@ -19,6 +19,9 @@ _MOMENTUM, _OVERRELAXATION = 0.95, 1.2
 # Each step closes this share of the momentum's way to its ceiling.
 _GATHERING = 0.5
 
+# A sweep that loses with less momentum than this has not lost by it.
+_SLOW = 0.75
+
 
 class AlternatingState(NamedTuple):
     factors: Factors
@@ -32,6 +35,8 @@ class AlternatingState(NamedTuple):
     turn: int = 0
     roughness: Array | None = None
     """The shapes' penalties."""
+    caution: Array | None = None
+    """It grows while even slow sweeps lose, as when a peak hops between two places."""
 
     @property
     def misfit(self) -> Array:
@@ -53,15 +58,18 @@ class Alternating(Solver[Objective, AlternatingState]):
             for n, factor in enumerate(factors)
         ]
         loss = objective.misfit(factors) if objective.misfit else None
-        return AlternatingState(
+        state = AlternatingState(
             factors, factors, duals, error, loss, energy(factors), xp.zeros_like(error)
         )
+        return state._replace(caution=xp.ones_like(error)) if objective.shapers else state
 
     def step(self, objective: Objective, state: AlternatingState, direct: bool) -> AlternatingState:
         xp, penalty = namespace(state.error), self._penalty(objective, state)
         factors, previous, duals = state.factors, state.previous, list(state.duals)
         sweep, momentum = objective.sweep(penalty), state.momentum[..., None, None]
         first, *tied = objective.constraints.blocks(len(factors))[0]
+        reach = _OVERRELAXATION if state.turn else 1.0
+        caution = None if state.caution is None else state.caution[..., None, None]
         # The first steps are short, because the error that sets their ridge falls fast.
         for _ in range(min(self.sweeps, state.turn + 1)):
             ahead = [
@@ -69,7 +77,7 @@ class Alternating(Solver[Objective, AlternatingState]):
                 for n, (now, old) in enumerate(zip(factors, previous, strict=True))
             ]
             sweep.begin(ahead, None if tied else first)
-            stiffness = self.turns(objective, sweep, duals, _OVERRELAXATION if state.turn else 1.0)
+            stiffness = self.turns(objective, sweep, duals, reach, caution)
             previous, factors = factors, sweep.factors
 
         error, size = objective.distance(factors) if direct else sweep.error(), sweep.energy()
@@ -80,9 +88,21 @@ class Alternating(Solver[Objective, AlternatingState]):
             rise = rise + roughness - objective.roughness(state.factors, stiffness)
         rounding = misfit * misfit if loss is not None else error if direct else 1 + size
         gathered = state.momentum + _GATHERING * (_MOMENTUM - state.momentum)
-        momentum = xp.where(rise > 8 * epsilon(error) * rounding, state.momentum / 2, gathered)
+        overshot = rise > 8 * epsilon(error) * rounding
+        momentum = xp.where(overshot, state.momentum / 2, gathered)
+        if (caution := state.caution) is not None:
+            caution = xp.where(overshot & (state.momentum < _SLOW), 1.5 * caution, caution)
         return AlternatingState(
-            factors, previous, duals, error, loss, size, momentum, state.turn + 1, roughness
+            factors,
+            previous,
+            duals,
+            error,
+            loss,
+            size,
+            momentum,
+            state.turn + 1,
+            roughness,
+            caution,
         )
 
     def cost(self, objective: Objective, state: AlternatingState) -> Array:

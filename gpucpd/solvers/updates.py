@@ -15,7 +15,7 @@ _LEAST_ENTRY = 1e-6
 
 
 def newton_turns(
-    objective: Objective, sweep: Sweep, duals: list[Any], reach: float
+    objective: Objective, sweep: Sweep, duals: list[Any], reach: float, caution: Array
 ) -> dict[int, Array]:
     """Returns for each shaped mode the share of a squared weight that its penalties carry."""
     constraints, stiffness = objective.constraints, {}
@@ -36,9 +36,7 @@ def newton_turns(
             equations = equations.with_ridge(ridge * metric, factor)
         if shaper:
             stiffness[mode] = metric / (sweep.others_energy(mode) + tiny(factor) ** 0.25)
-            factor, duals[mode] = shaper.step(
-                equations, factor, metric, duals[mode], objective.is_for_counts
-            )
+            factor, duals[mode] = shaper.step(equations, factor, metric, duals[mode], caution)
         elif objective.is_for_counts:
             factor = equations.positive_minimum(factor)
         else:
@@ -55,7 +53,7 @@ def newton_turns(
 
 
 def multiplicative_turns(
-    objective: Objective, sweep: Sweep, duals: list[Any], reach: float
+    objective: Objective, sweep: Sweep, duals: list[Any], reach: float, caution: Array
 ) -> dict[int, Array]:
     """For counts, under bounds alone. They never lose, and cost an R-th of Newton's."""
     assert isinstance(sweep, LossSweep)

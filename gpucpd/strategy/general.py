@@ -19,11 +19,12 @@ from gpucpd.operands.clipped import clipped
 from gpucpd.solvers import starts
 from gpucpd.solvers.alternating import Alternating
 from gpucpd.solvers.fit import Fit
-from gpucpd.solvers.gauss_newton import NEAR, GaussNewton
+from gpucpd.solvers.gauss_newton import NEAR, SETTLED, GaussNewton
 from gpucpd.solvers.judge import Stop
 from gpucpd.solvers.monitor import Monitor
 from gpucpd.strategy import thresholds
 from gpucpd.strategy.core import Core
+from gpucpd.strategy.exchange import exchanged
 from gpucpd.strategy.task import Standing, Task, continued
 from gpucpd.strategy.tournament import entrants, field, rescaled, tournament
 
@@ -196,9 +197,18 @@ def suits_newton(task: Task, standing: Standing) -> Host:
     return np.array(task.objective.has_newton)
 
 
+def exchange(task: Task, standing: Standing, members: Host) -> Standing:
+    """Gauss-Newton for a while, and then the residual's component in place of the least needed."""
+    objective, whole, before = standing.objective, task.whole, standing.model
+    fit = task.newton(objective, whole, whole.reduce(before.factors), NEAR)
+    if task.start is None:
+        fit = exchanged(task, objective, whole, fit, members)
+    return standing._replace(fit=before.or_better(whole.expand_fit(fit).reopened(members)))
+
+
 def finish_by_newton(task: Task, standing: Standing, members: Host) -> Standing:
     stop = Stop(task.newton_tol if task.tol is None else task.tol)
-    solver, objective = GaussNewton(NEAR, exact=True), standing.objective
+    solver, objective = GaussNewton(SETTLED, exact=True), standing.objective
     return standing._replace(
         fit=continued(standing.model, solver, objective, stop, task.monitor, members)
     )

@@ -58,6 +58,7 @@ ANY_OTHER = (
     Stage(general.guess_counts, when=general.has_shaped_counts),
     Stage(general.compete, when=general.is_in_doubt),
     Stage(general.renew, when=general.may_be_fitting_outliers),
+    Stage(general.exchange, when=general.suits_newton),
     Stage(general.release, when=general.may_do_without_ridge),
     Stage(general.finish_by_newton, when=general.suits_newton),
     Stage(general.finish_by_sweeps, when=general.needs_sweeps),

@@ -14,14 +14,14 @@ from gpucpd.backend.arrays import Array, at_least, identity, namespace, sum_squa
 from gpucpd.backend.transfer import Host, numpy_dtype, upload
 from gpucpd.linalg.small import equilibrated_inverse
 from gpucpd.model.algebra import unit_columns
-from gpucpd.objective.equations import LEAST_LEFT, Equations, times
+from gpucpd.objective.equations import LEAST_LEFT, NEGLIGIBLE, Equations, times
 from gpucpd.objective.shapes import sparsity
 from gpucpd.objective.shapes.smoothness import Smoother
 
 Form: TypeAlias = Callable[[Array, Array, Array, bool], Array]
 """From a factor, a metric, an allowed factor near it and `nonneg`, to the nearest allowed one."""
 
-# ADMM's ρ over the metric, and its steps. Less than this, and a peak hops between two places.
+# ADMM's ρ over the metric, and its steps.
 _RHO, _STEPS = 0.5, 3
 
 
@@ -40,7 +40,8 @@ class Shape:
 class Shaper:
     """A shape, with its arrays beside `like`."""
 
-    def __init__(self, shape: Shape, rank: int, like: Array) -> None:
+    def __init__(self, shape: Shape, rank: int, like: Array, is_for_counts: bool) -> None:
+        self.is_for_counts = is_for_counts
         self.shape, self._smoother, self._sorting, self.is_known = shape, None, None, None
         if (coords := shape.coords) is not None:
             if (np.diff(order := np.argsort(coords, kind="stable")) != 1).any():
@@ -82,43 +83,41 @@ class Shaper:
         )
 
     def step(
-        self,
-        equations: Equations,
-        factor: Array,
-        metric: Array,
-        duals: list[Array],
-        is_for_counts: bool,
+        self, equations: Equations, factor: Array, metric: Array, duals: list[Array], caution: Array
     ) -> tuple[Array, list[Array]]:
-        """A better factor, and the multipliers."""
-        xp, (descent, matrix) = namespace(factor), equations
-        if is_for_counts:  # a zero must be free to rise with its neighbours
-            matrix = equations.repelled(
-                factor + 0.01 * xp.mean(factor, axis=-2, keepdims=True)
-            ).matrix
-        eye = identity(factor.shape[-1], factor)
+        """A better factor, and the multipliers. `caution` multiplies the constraints' ρ."""
+        xp, (descent, matrix), least = namespace(factor), equations, None
+        if self.is_for_counts:  # a zero must be free to rise with its neighbours
+            lifted = factor + 0.01 * xp.mean(factor, axis=-2, keepdims=True)
+            matrix, least = equations.repelled(lifted).matrix, LEAST_LEFT * factor
+            least = xp.where(least < NEGLIGIBLE * xp.max(least, axis=-2, keepdims=True), 0.0, least)
         if self.is_known is not None:
-            matrix = xp.where(self.is_known[:, None] | self.is_known, matrix * eye, matrix)
-        damped = Equations(descent, matrix).damped(len(duals) * _RHO * metric)
-        inverse = equilibrated_inverse(damped.matrix)
+            apart = matrix * identity(factor.shape[-1], factor)
+            matrix = xp.where(self.is_known[:, None] | self.is_known, apart, matrix)
+        rhos = [_RHO * caution * metric, _RHO * metric][: len(duals)]
+        inverse = equilibrated_inverse(Equations(descent, matrix).damped(sum(rhos)).matrix)
 
         def constrained(wanted: Array) -> Array:
-            if is_for_counts:
-                wanted = xp.maximum(wanted, LEAST_LEFT * factor)
+            if least is not None:
+                wanted = xp.maximum(wanted, least)
             allowed = self.allowed(wanted, metric, factor)
-            if self.shape.l1:
-                allowed = self._with_known(sparsity.shrunk(allowed, self.shape.l1 / _RHO), factor)
-            return allowed
+            if not self.shape.l1:
+                return allowed
+            shrunk = sparsity.shrunk(allowed, self.shape.l1 / _RHO / caution)
+            return self._with_known(shrunk, factor)
 
         # The multipliers are kept in units in which no column's scale shows.
-        scale, splits = xp.sqrt(metric), [constrained, self.smoothed][: len(duals)]
-        slacks, copies = [dual / scale for dual in duals], [factor] * len(duals)
+        scales, splits = [rho / xp.sqrt(metric) for rho in rhos], [constrained, self.smoothed]
+        slacks = [dual / scale for dual, scale in zip(duals, scales, strict=True)]
+        copies, each = [factor] * len(duals), range(len(duals))
         for _ in range(_STEPS):
-            pull = sum(copy - slack - factor for copy, slack in zip(copies, slacks, strict=True))
-            step = times(descent + _RHO * metric * pull, inverse)
-            wanted = [self._with_known(factor + step + slack, factor) for slack in slacks]
-            copies = [split(each) for split, each in zip(splits, wanted, strict=True)]
-            slacks = [each - copy for each, copy in zip(wanted, copies, strict=True)]
-        return copies[0], [slack * scale for slack in slacks]
+            pull = sum(rhos[k] * (copies[k] - slacks[k] - factor) for k in each)
+            best = factor + times(descent + pull, inverse)
+            for k in each:
+                wanted = self._with_known(best + slacks[k], factor)
+                copies[k] = splits[k](wanted)
+                slacks[k] = wanted - copies[k]
+        return copies[0], [slacks[k] * scales[k] for k in each]
 
     def _with_known(self, factor: Array, known: Array) -> Array:
         if self.is_known is None:

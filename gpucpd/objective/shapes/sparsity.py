@@ -11,7 +11,7 @@ def penalty(factor: Array) -> Array:
     return xp.sum(xp.abs(factor), axis=-2, keepdims=True) ** 2 / factor.shape[-2]
 
 
-def shrunk(factor: Array, strength: float) -> Array:
+def shrunk(factor: Array, strength: Array) -> Array:
     """What minimises ‖x − factor‖² + strength × penalty."""
     xp, sizes, rows = namespace(factor), abs(factor), factor.shape[-2]
     sums = xp.cumulative_sum(-xp.sort(-sizes, axis=-2), axis=-2)
