@@ -20,22 +20,31 @@ __all__ = [
     "core_consistency",
     "cpd",
     "dcpd",
+    "influence",
     "load",
     "load_result",
     "match_score",
     "plot_components",
     "plot_convergence",
     "plot_scan",
+    "project",
     "scan_ranks",
     "seroap",
+    "split_half",
     "thosvd",
+    "uncertainty",
 ]
 
 if TYPE_CHECKING:
     from gpucpd import constraints as constraints
+    from gpucpd.analysis.component_plot import plot_components
     from gpucpd.analysis.consistency import core_consistency
+    from gpucpd.analysis.error_bars import uncertainty
+    from gpucpd.analysis.halves import split_half
     from gpucpd.analysis.matching import match_score
-    from gpucpd.analysis.plots import plot_components, plot_convergence, plot_scan
+    from gpucpd.analysis.outliers import influence
+    from gpucpd.analysis.plots import plot_convergence, plot_scan
+    from gpucpd.analysis.projection import project
     from gpucpd.analysis.scan import scan_ranks
     from gpucpd.api.decompositions import als, cg, dcpd
     from gpucpd.api.default import cpd
@@ -46,8 +55,13 @@ if TYPE_CHECKING:
 else:
     _EXPORTS = {
         "analysis.consistency": ["core_consistency"],
+        "analysis.error_bars": ["uncertainty"],
+        "analysis.halves": ["split_half"],
+        "analysis.outliers": ["influence"],
+        "analysis.projection": ["project"],
         "analysis.matching": ["match_score"],
-        "analysis.plots": ["plot_components", "plot_convergence", "plot_scan"],
+        "analysis.component_plot": ["plot_components"],
+        "analysis.plots": ["plot_convergence", "plot_scan"],
         "analysis.scan": ["scan_ranks"],
         "api.decompositions": ["als", "cg", "dcpd"],
         "api.default": ["cpd"],

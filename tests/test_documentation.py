@@ -18,7 +18,9 @@ def _in_an_empty_directory(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("name", [n for n in gpucpd.__all__ if not n.endswith("Warning")])
+@pytest.mark.parametrize(
+    "name", ["constraints", *(n for n in gpucpd.__all__ if not n.endswith("Warning"))]
+)
 def test_docstring_examples(name):
     test = doctest.DocTestParser().get_doctest(getattr(gpucpd, name).__doc__, {}, name, None, 0)
     failed, attempted = doctest.DocTestRunner().run(test)

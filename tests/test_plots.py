@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from gpucpd.analysis.plots import plot_components, plot_convergence, plot_scan
+from gpucpd.analysis.component_plot import plot_components
+from gpucpd.analysis.plots import plot_convergence, plot_scan
 from gpucpd.model.labels import Labels
 from gpucpd.model.result import CPResult
 

@@ -8,14 +8,17 @@ import pytest
 
 import gpucpd
 
-PLACE = "batched=False, device=None, memory_limit=None"
+MACHINE = "device=None, memory_limit=None"
+PLACE = f"batched=False, {MACHINE}"
+TERMS = "loss='squared', cell_weights=None, constraints=()"
+INHERITED = "nonneg=None, ridge=None, loss=None, cell_weights=None, constraints=None"
 WATCH = "callback=None, progress=False"
 ITERATIVE = f"init=None, tol=None, max_iter=None, seed=0, {PLACE}, {WATCH}"
 
 SIGNATURES = {
     "cpd": (
         "(tensor, rank, *, mask=None, nonneg=False, fixed_modes=(), init=None, n_starts=None, "
-        f"tol=None, max_iter=None, seed=0, {PLACE}, checkpoint=None, {WATCH}, ridge='auto')"
+        f"tol=None, max_iter=None, seed=0, {PLACE}, checkpoint=None, {WATCH}, ridge='auto', {TERMS})"
     ),
     "dcpd": f"(tensor, rank, *, rank1='seroap', diagnostics=False, {ITERATIVE})",
     "als": f"(tensor, rank, *, {ITERATIVE})",
@@ -28,11 +31,19 @@ SIGNATURES = {
     "load_result": "(path)",
     "scan_ranks": (
         "(tensor, ranks, *, mask=None, nonneg=False, n_starts=4, seed=0, device=None, "
-        "memory_limit=None, progress=False, ridge='auto')"
+        "memory_limit=None, progress=False, ridge='auto', "
+        f"{TERMS}, holdout=None)"
     ),
     "core_consistency": "(tensor, result, *, mask=None, device=None, memory_limit=None)",
-    "match_score": "(a, b)",
-    "plot_components": "(result)",
+    "match_score": "(a, b, *, skip_modes=())",
+    "plot_components": "(result, uncertainty=None)",
+    "project": f"(result, tensor, *, mode=0, mask=None, {INHERITED}, {MACHINE})",
+    "uncertainty": f"(tensor, result, *, method='linear', mode=0, mask=None, {INHERITED}, {MACHINE})",
+    "influence": f"(tensor, result, *, mask=None, loss=None, cell_weights=None, {MACHINE})",
+    "split_half": (
+        "(tensor, rank, *, mode=0, splits=4, mask=None, nonneg=False, ridge='auto', "
+        f"{TERMS}, seed=0, {MACHINE})"
+    ),
     "plot_convergence": "(result)",
     "plot_scan": "(scan)",
 }
@@ -50,13 +61,25 @@ def test_the_signatures(name):
     assert str(bare) == SIGNATURES[name]
 
 
+def test_the_constraints():
+    names = gpucpd.constraints.__all__
+    assert {
+        n: list(inspect.signature(getattr(gpucpd.constraints, n)).parameters) for n in names
+    } == {
+        **{name: ["mode"] for name in ("Orthogonal", "Simplex", "Unimodal")},
+        **{name: ["mode", "strength"] for name in ("L1", "Smooth")},
+        "Known": ["mode", "columns"],
+        "Symmetric": ["modes"],
+    }
+
+
 def test_what_a_result_offers():
     result = gpucpd.cpd([[1.0, 2.0], [2.0, 4.0]], 1)
     offered = {name for name in set(dir(result)) - set(dir(tuple)) if not name.startswith("_")}
     assert offered == {
         *("weights", "factors", "shape", "rank", "rel_error", "history", "n_iter", "labels"),
         *("status", "converged", "member_status", "upper_bound", "certificate", "diagnostics"),
-        *("ridge", "to_tensor", "to_numpy", "save", "cp_copy"),
+        *("ridge", "loss", "discounted", "residual", "to_tensor", "to_numpy", "save", "cp_copy"),
     }
 
 

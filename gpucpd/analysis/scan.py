@@ -2,38 +2,40 @@
 
 import itertools
 import math
+import numbers
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpucpd.analysis.consistency import consistency
-from gpucpd.analysis.matching import congruences
+from gpucpd.analysis.matching import pairing
 from gpucpd.analysis.models import unit_model
 from gpucpd.analysis.suggestion import Data, Row, suggest
 from gpucpd.api import checks
 from gpucpd.api.coverage import check_coverage
-from gpucpd.api.inputs import read_tensor
+from gpucpd.api.holdout import held_out
 from gpucpd.api.job import Job, running
-from gpucpd.api.request import Options, Terms, checked
+from gpucpd.api.request import Options, Terms, checked, read_for
+from gpucpd.api.validation import validated_ridge
 from gpucpd.backend.arrays import epsilon
 from gpucpd.backend.sampling import fork
 from gpucpd.backend.transfer import Host
 from gpucpd.model.degeneracy import is_degenerate
 from gpucpd.model.diagnostics import Usage
-from gpucpd.solvers.fit import Fit
 from gpucpd.solvers.monitor import Monitor
+from gpucpd.strategy.ladder import Rung, climb
 from gpucpd.strategy.stages import solve
 from gpucpd.strategy.task import Task
 
 MOST_RANKS = 1000
 _MOST_STARTS = 1000
 
-# Enough to compare ranks. Fits above the right one would crawl on for long, to no purpose.
-_TOLERANCE = 1e-5
-_FIRST_FIT_ITERATIONS, _RANDOM_FIT_ITERATIONS = 400, 150
+# Enough to compare ranks.
+_TOLERANCE, _ITERATIONS = 1e-5, 400
 
 
 @dataclass(frozen=True)
@@ -44,15 +46,26 @@ class RankScan:
     suggested_rank: int | None
     reason: str
     _usage: Usage
+    holdout_error: Host | None = field(default=None, compare=False)
 
     def __repr__(self) -> str:
         return "\n".join(self._lines())
 
     def _lines(self) -> Iterator[str]:
-        yield "rank  relative error  core consistency  agreement"
-        for rank, error, percent, agreement, degenerate in self.rows:
-            core = f"{percent:.1f}%" if percent > -1e5 else f"{percent:.1e}%"
-            marks = "  suggested" * (rank == self.suggested_rank) + "  degenerate" * degenerate
+        held = self.holdout_error
+        yield "rank  relative error  core consistency  agreement" + "  held-out error" * (
+            held is not None
+        )
+        for at, (rank, error, percent, agreement, degenerate) in enumerate(self.rows):
+            core = (
+                "-"
+                if math.isnan(percent)
+                else f"{percent:.1f}%"
+                if percent > -1e5
+                else f"{percent:.1e}%"
+            )
+            marks = "" if held is None else f"  {held[at]:14.6g}"
+            marks += "  suggested" * (rank == self.suggested_rank) + "  degenerate" * degenerate
             yield f"{rank:4}  {error:14.6g}  {core:>16}  {agreement:9.3f}{marks}"
         if self.suggested_rank is None:
             yield f"No rank suggested: {self.reason}"
@@ -72,6 +85,10 @@ def scan_ranks(
     memory_limit: int | str | None = None,
     progress: bool = False,
     ridge: float | str = "auto",
+    loss: str = "squared",
+    cell_weights: Any = None,
+    constraints: Iterable[Any] = (),
+    holdout: float | None = None,
 ) -> RankScan:
     """Fit each of several ranks from independent starts, and suggest one.
 
@@ -88,9 +105,13 @@ def scan_ranks(
     ranks : iterable of int
         Best consecutive, and reaching beyond the rank expected.
     n_starts : int
-        Independent fits at each rank, from 2 to 1000. Each costs about one call of `cpd`.
-    mask, nonneg, seed, device, memory_limit, progress, ridge
-        As in `cpd`.
+        Independent fits at each rank, from 2 to 1000.
+    holdout : float, optional
+        A share of the cells, such as 0.1. Each rank is also fitted without them, and is sound only
+        if it predicts them better than every lower one.
+    mask, nonneg, seed, device, memory_limit, progress, ridge, loss, cell_weights, constraints
+        As in `cpd`. Under weights or another loss, the rule follows that loss, and the core
+        consistency, which belongs to least squares, is NaN.
 
     Returns
     -------
@@ -99,6 +120,7 @@ def scan_ranks(
         sound, and `reason` says why in a sentence. Each of `rows` has `rank`; the `rel_error`,
         `core_consistency` and `degenerate` of its best fit; and `agreement`, the congruence (see
         `match_score`) of that fit's worst-matched component, as the median over the other fits.
+        `holdout_error` has the relative error on the held-out cells for each rank, or is None.
 
     Examples
     --------
@@ -114,10 +136,16 @@ def scan_ranks(
         raise ValueError("n_starts must be at least 2, or there are no starts to compare")
     if n_starts > _MOST_STARTS:
         raise ValueError(f"n_starts is too large: a scan takes at most {_MOST_STARTS}")
-    cells = read_tensor(tensor, mask)
+    share, terms = (
+        _checked_share(holdout),
+        Terms(nonneg, (), ridge, loss, constraints, cell_weights),
+    )
+    cells = read_for(terms, tensor, mask)
     options = Options(seed=seed, device=device, memory_limit=memory_limit)
-    request = checked("scan_ranks", cells, ranks[-1], options, Terms(nonneg, ridge=ridge))
-    rows = []
+    request = checked("scan_ranks", cells, ranks[-1], options, terms)
+    if any(i.columns is not None and i.columns.shape[1] > ranks[0] for i in request.items):
+        raise ValueError(f"Known gives more columns than the lowest rank, {ranks[0]}, has")
+    rows, misfits = [], []
     with ExitStack() as stack:
         job = stack.enter_context(running(request, gaps=True))
         check_coverage(job)
@@ -128,11 +156,27 @@ def scan_ranks(
             from tqdm import tqdm
 
             steps = stack.enter_context(tqdm(ranks, desc="scan", unit="rank"))
-        for rank in steps:
-            fits = [_fit(job, rank, at_random=start > 0) for start in range(n_starts)]
-            rows.append(_judged(job, rank, fits))
+        ridges = {r: validated_ridge(job, r) for r in ranks} if ridge == "validate" else {}
+        held = _holdout_errors(job, ranks, ridges, share) if share else None
+        for rung in climb(partial(_task, job, ridges), steps, ranks[-1], n_starts):
+            misfits.append(rung.objective.misfit_of(rung.best.factors, rung.best.error).item())
+            rows.append(_judged(job, rung, misfits[-1]))
     data = Data(cells.shape, math.prod(cells.shape) - job.missing, epsilon(job.operand.like))
-    return RankScan(tuple(rows), *suggest(rows, data), job.usage)
+    # The rule takes the error of no model for 1, which a deviance may exceed.
+    unit = 2 * max(misfits) if request.loss.is_for_counts and max(misfits) > 0.5 else 1
+    judged = [row._replace(rel_error=m / unit) for row, m in zip(rows, misfits, strict=True)]
+    return RankScan(tuple(rows), *suggest(judged, data, held), job.usage, held)
+
+
+def _checked_share(holdout: Any) -> float | None:
+    if holdout is None:
+        return None
+    expected = f"holdout must be a share of the cells between 0 and 1, such as 0.1, not {holdout!r}"
+    if isinstance(holdout, bool | np.bool_) or not isinstance(holdout, numbers.Real):
+        raise TypeError(expected)
+    if not 0 < float(holdout) < 1:
+        raise ValueError(expected)
+    return float(holdout)
 
 
 def _checked_ranks(ranks: Any) -> list[int]:
@@ -144,23 +188,29 @@ def _checked_ranks(ranks: Any) -> list[int]:
     return sorted(set(listed))
 
 
-def _fit(job: Job, rank: int, at_random: bool) -> tuple[Fit, Host]:
-    """What `cpd` does, on the operand that is already open, and without its warnings."""
-    monitor = Monitor(_RANDOM_FIT_ITERATIONS if at_random else _FIRST_FIT_ITERATIONS)
-    objective, rng = job.objective(rank), fork(job.request.rng)
-    fit, final = solve(
-        Task(objective, monitor, rng, job.allowance, _TOLERANCE, at_random=at_random)
-    )
-    return fit, final.ridge.at(fit.error)[:, 0]
+def _task(job: Job, ridges: dict[int, Host], rank: int) -> Task:
+    objective, rng = job.objective(rank, ridges.get(rank)), fork(job.request.rng)
+    return Task(objective, Monitor(_ITERATIONS), rng, job.allowance, _TOLERANCE)
 
 
-def _judged(job: Job, rank: int, solved: list[tuple[Fit, Host]]) -> Row:
-    fits, ridges = zip(*sorted(solved, key=lambda each: each[0].cost[0, 0]), strict=True)
-    best, *others = [(None, [factor[0, 0, ...] for factor in fit.factors]) for fit in fits]
+def _holdout_errors(job: Job, ranks: list[int], ridges: dict[int, Host], share: float) -> Host:
+    """No fit of all the cells is a start here, for it has seen those that are held out."""
+    with held_out(job, share, fork(job.request.rng)) as holdout:
+        solved = [solve(_task(holdout.training, ridges, rank)) for rank in ranks]
+        loss = solved[-1][1].loss  # one robust scale for them all
+        return np.concatenate([holdout.misfit(fit.factors, loss) for fit, _ in solved])
+
+
+def _judged(job: Job, rung: Rung, misfit: float) -> Row:
+    fit, objective = rung.best, rung.objective
+    best, *others = [(None, [f[0, 0, ...] for f in each]) for each in (fit.factors, *rung.others)]
+    is_held = objective.ridge.at(np.array(misfit))[:, 0] > 0
     return Row(
-        rank=rank,
-        rel_error=float(fits[0].error[0, 0]),
-        core_consistency=consistency(job.operand, *unit_model(best, "the fit")),
-        agreement=float(np.median([congruences(best, other).min() for other in others])),
-        degenerate=bool(is_degenerate(fits[0].factors, held=ridges[0] > 0)[0]),
+        rank=objective.rank,
+        rel_error=float(fit.error[0, 0]),
+        core_consistency=math.nan
+        if objective.loss
+        else consistency(job.operand, *unit_model(best, "the fit")),
+        agreement=float(np.median([pairing(best, other)[1].min() for other in others])),
+        degenerate=bool(is_degenerate(fit.factors, held=is_held)[0]),
     )

@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from gpucpd.backend.transfer import Host
 from gpucpd.model.algebra import is_matrix
 
 _LEAST_AGREEMENT = 0.9
@@ -49,10 +50,14 @@ class _Step(NamedTuple):
     beats_noise: bool
 
 
-def suggest(rows: Sequence[Row], data: Data) -> tuple[int | None, str]:
-    """The rank to use and why, from rows in ascending order."""
+def suggest(
+    rows: Sequence[Row], data: Data, held_out: Host | None = None
+) -> tuple[int | None, str]:
+    """The rank to use and why, from rows in ascending order and any errors on held-out cells."""
     steps = _steps(rows, data)
-    real = [at for at, step in enumerate(steps) if step.beats_noise]
+    real = above_noise = [at for at, step in enumerate(steps) if step.beats_noise]
+    if held_out is not None:
+        real = [at for at in real if held_out[at] < held_out[:at].min(initial=math.inf)]
     # Starts cannot agree on the components of a matrix, which can be turned at will.
     sound = [at for at in real if is_matrix(data.shape) or _is_stable(rows[at])]
     if not real:
@@ -61,6 +66,8 @@ def suggest(rows: Sequence[Row], data: Data) -> tuple[int | None, str]:
     last = real[-1]
     if last in sound and steps[last].exact:
         return rows[last].rank, "it is the lowest in the range that fits exactly"
+    if last in sound and last < above_noise[-1]:
+        return rows[last].rank, "no higher rank predicts the held-out cells better"
     if last in sound and last + 1 < len(rows):
         return rows[last].rank, "further components explain no more than they would of pure noise"
     if not sound:
@@ -76,9 +83,9 @@ def suggest(rows: Sequence[Row], data: Data) -> tuple[int | None, str]:
 
 def _compromise(steps: Sequence[_Step], sound: Sequence[int]) -> tuple[int, str]:
     """Choose where every sound rank leaves more than noise, as is usual with measured data."""
-    # One component has nothing to mix with, so its consistency is no evidence.
+    # One component has nothing to mix with, so its consistency is no evidence. Nor is a NaN.
     several = [at for at in sound if steps[at].row.rank > 1]
-    consistent = [at for at in several if steps[at].row.core_consistency >= _LEAST_CONSISTENCY]
+    consistent = [at for at in several if not steps[at].row.core_consistency < _LEAST_CONSISTENCY]
     for at in reversed(consistent):
         later = [step.fall for step in steps[at + 1 :]]
         if at and later and steps[at].fall >= _ELBOW * max(later):
@@ -87,7 +94,8 @@ def _compromise(steps: Sequence[_Step], sound: Sequence[int]) -> tuple[int, str]
                 f"and by at most {1 - math.exp(-max(later)):.0%} with any further one"
             )
     if consistent:
-        return consistent[-1], "it is the highest with starts that agree and a consistent core"
+        core = " and a consistent core" * (not math.isnan(steps[0].row.core_consistency))
+        return consistent[-1], f"it is the highest with starts that agree{core}"
     if worthwhile := [at for at in several if steps[at].fall >= -math.log(1 - _WORTHWHILE)]:
         return worthwhile[-1], (
             "it is the highest with starts that agree and a last component that lowers the error "

@@ -127,9 +127,7 @@ def combined(items: Sequence[Item], bounds: Constraints, tensor: Tensor) -> Cons
             nonneg |= set(block)
         if own := [item for item in own if item.strength != 0]:
             shapes |= dict.fromkeys(block, _shape(own, block[0] in nonneg, tensor))
-    constraints = Constraints(tuple(sorted(nonneg)), bounds.fixed, shapes, ties)
-    _check_scale(constraints, len(tensor.shape))
-    return constraints
+    return Constraints(tuple(sorted(nonneg)), bounds.fixed, shapes, ties)
 
 
 def _ties(items: Sequence[Item]) -> tuple[tuple[int, ...], ...]:
@@ -189,7 +187,7 @@ def _is_unimodal(columns: Host, coords: Host) -> bool:
     return not (np.logical_or.accumulate(changes < 0) & (changes > 0)).any()
 
 
-def _check_scale(constraints: Constraints, order: int) -> None:
+def check_scale(constraints: Constraints, order: int) -> None:
     if all(
         constraints.is_simplex(n) or constraints.shapes.get(n, Shape()).known is not None
         for n in constraints.moving(order)

@@ -11,6 +11,7 @@ from gpucpd.api.coverage import check_coverage, without_unobserved_rows
 from gpucpd.api.job import Job, running
 from gpucpd.api.observers import Callback
 from gpucpd.api.request import Options, Terms, checked, read_for
+from gpucpd.api.validation import validated_ridge
 from gpucpd.model.result import CPResult
 from gpucpd.strategy.stages import solve
 from gpucpd.strategy.task import Task
@@ -145,9 +146,9 @@ def _task(job: Job, saved: Saved | None) -> Task:
         start = job.start(request.init)
     elif saved:
         earlier = saved.factors
-    objective = job.objective(request.rank)
+    validated = validated_ridge(job, request.rank) if request.ridge == "validate" else None
     return Task(
-        objective,
+        job.objective(request.rank, validated),
         job.monitor,
         request.rng,
         job.allowance,

@@ -65,7 +65,7 @@ def read_tensor(
             zeros_for * (not data.is_partial),
         )
         if purpose := dense_for or "a stack" * batched or masked or weighted or zeros_for:
-            data = _densified(data, purpose)
+            data = densified(data, purpose)
     elif only_stored:
         raise ValueError("mask='stored' is for a sparse tensor; mark a dense one's gaps with NaN")
     else:
@@ -116,7 +116,7 @@ def _check_matrix(frame: Any, role: str) -> None:
         warn(f"{role} is a DataFrame, and is taken as a matrix; {advice}")
 
 
-def _densified(sparse: Any, purpose: str) -> Host:
+def densified(sparse: Any, purpose: str) -> Host:
     if not isinstance(sparse, SparseTensor):
         raise ValueError(f"{purpose} needs dense chunks, and this Dask array's are sparse")
     try:
@@ -131,7 +131,7 @@ def _readable(thing: Any, role: str) -> Any:
     if isinstance(thing, str | os.PathLike):
         raise TypeError(f"{role} must be a numeric array, not text; gpucpd.load reads a file")
     if sparse := as_sparse(thing):
-        return _densified(sparse[0], role)
+        return densified(sparse[0], role)
     if hasattr(thing, "todense"):
         raise TypeError(f"{role} is a sparse {name}; convert it to SciPy's coo_array")
     if isinstance(thing, np.matrix):

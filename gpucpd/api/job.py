@@ -45,23 +45,26 @@ def running(
     slices: Callable[[tuple[int, ...]], int] | None = None,
     gaps: bool = False,
     keeps_slices: bool = False,
+    by_rows: bool = False,
 ) -> Iterator["Job"]:
     """Open the tensor. `max_iter` is the method's default.
 
     `slices` gives for a dense tensor's shape what the method holds of each member besides
     factor-sized arrays, and `gaps` says whether it works on an objective, which alone can do
     without some cells. With `keeps_slices` a sparse tensor's operand has the empty ones too.
+    `by_rows` says that the method only solves for rows, with a matrix each.
     """
     tensor, rank = request.tensor, request.rank
     data, kept = _to_fit(request, eagerly=gaps and not request.init, keeps_slices=keeps_slices)
     shape = tuple(map(int, data.shape[tensor.batched :]))
     per_start = rank * (16 * sum(shape) + 4 * len(shape) ** 2 * rank)
-    if not is_sparse(data):
+    if not (is_sparse(data) or by_rows):
         per_start = (
             cells_per_start(shape, rank) if gaps else per_start + (slices(shape) if slices else 0)
         )
-    if getattr(data, "is_partial", False) or request.loss is not Loss or tensor.weights is not None:
-        per_start += 6 * sum(shape) * rank**2  # a matrix for each row
+    has_loss = request.loss is not Loss or tensor.weights is not None
+    if by_rows or has_loss or getattr(data, "is_partial", False):
+        per_start += 6 * sum(shape) * rank**2
     needed = tensor.members * (request.n_starts or 1) * per_start
     with ExitStack() as stack:
         stack.enter_context(request.place.current())
@@ -138,9 +141,9 @@ class Job:
     def usage(self) -> Usage:
         return Usage(device_name(self.request.place), self.missing, self.operand.source.bytes_read)
 
-    def objective(self, rank: int) -> Objective:
+    def objective(self, rank: int, validated: Host | None = None) -> Objective:
         request = self.request
-        ridge = None if isinstance(request.ridge, str) else request.ridge
+        ridge = validated if isinstance(request.ridge, str) else request.ridge
         return Objective.of(self.operand, rank, ridge, request.constraints, self._loss)
 
     @cached_property

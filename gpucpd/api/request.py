@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpucpd.api import checks
-from gpucpd.api.constraint_list import Item, combined, read_items
+from gpucpd.api.constraint_list import Item, check_scale, combined, read_items
 from gpucpd.api.init import Init, is_random, read_init
 from gpucpd.api.inputs import Tensor, read_tensor
 from gpucpd.api.observers import Callback
@@ -71,11 +71,6 @@ class Request:
     loss: type[Loss]
     place: Place
 
-    @property
-    def is_classic(self) -> bool:
-        """Whether it is least squares, with at most bounds and fixed modes."""
-        return self.loss is Loss and self.tensor.weights is None and not self.constraints.is_shaped
-
 
 def read_for(terms: Terms, tensor: Any, mask: Any, batched: bool = False) -> Tensor:
     """The tensor in a form that these terms can be fitted to."""
@@ -98,6 +93,8 @@ def checked(
     init, loss = read_init(options.init, tensor, rank, fixed), LOSSES[terms.loss]
     bounds = read_restrictions(terms.nonneg, fixed, tensor, init, loss)
     items = read_items(terms.constraints, tensor, rank)
+    constraints = combined(items, bounds, tensor)
+    check_scale(constraints, len(tensor.shape))
     cells = 0 if is_scattered else math.prod(data.shape)
     if isinstance(data, SparseTensor):  # on the CPU, SciPy's products are the quickest
         cells, home = len(data.values), HOST if home.is_cpu else home
@@ -114,7 +111,7 @@ def checked(
         callback=options.callback,
         at_random=is_random(options.init),
         init=init,
-        constraints=combined(items, bounds, tensor),
+        constraints=constraints,
         items=items,
         loss=loss,
         ridge=checks.ridge(terms.ridge),

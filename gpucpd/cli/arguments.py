@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -40,12 +41,31 @@ def parser() -> argparse.ArgumentParser:
     _add_solver(fit)
     _add_machine(fit)
     _add_output(fit, "the model, a CSV for each mode, a MATLAB file and plots")
+    add = fit.add_argument_group("report").add_argument
+    add("--report", type=_path, metavar="FILE.html", help="check the model, and write one page")
+    _add_sample_mode(add)
+
+    project = command("project", "score the samples in a file against a saved model")
+    project.add_argument("model", type=_path, metavar="MODEL", help="such as results/model.npz")
+    _add_file(project)
+    _add_sample_mode(project.add_argument)
+    _add_objective(project, "the model's")
+    _add_machine(project)
+    _add_output(project, "the model with the new scores, its CSVs and the residuals")
 
     scan = command("scan", "fit several ranks, and suggest one")
     scan.add_argument("--ranks", type=_ranks, required=True, help="such as 1-6 or 2,4,8-10")
     _add_file(scan)
     _add_problem(scan)
     scan.add_argument("--n-starts", type=int, metavar="N", help="independent fits at each rank")
+    scan.add_argument(
+        "--holdout",
+        type=float,
+        nargs="?",
+        const=0.1,
+        metavar="SHARE",
+        help="also predict this share of the cells (default: 0.1)",
+    )
     _add_machine(scan)
     _add_output(scan, "the table and its plot")
 
@@ -71,12 +91,21 @@ def _add_file(command: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_sample_mode(add: Callable[..., Any]) -> None:
+    add("--mode", default="0", help="the mode of the samples, by number or name (default: 0)")
+
+
 def _add_problem(command: argparse.ArgumentParser) -> None:
+    _add_objective(command)
+    command.add_argument("--seed", type=int, default=0, help="of the random starts (default: 0)")
+
+
+def _add_objective(command: argparse.ArgumentParser, default: str = "") -> None:
     add = command.add_argument
     add("--mask", type=_path, metavar="FILE", help="a tensor of 1 (observed) and 0 (missing)")
     add("--nonneg", nargs="*", metavar="MODE", help="keep all modes non-negative, or these")
-    add("--ridge", type=_ridge, help="auto (default), validate, or a number; 0 is none")
-    add("--loss", choices=list(LOSSES), help="default: squared")
+    add("--ridge", type=_ridge, help=f"auto, validate, or a number (default: {default or 'auto'})")
+    add("--loss", choices=list(LOSSES), help=f"default: {default or 'squared'}")
     add("--cell-weights", type=_path, metavar="FILE", help="multiply each cell's loss")
     add(
         "--constraint",
@@ -85,7 +114,6 @@ def _add_problem(command: argparse.ArgumentParser) -> None:
         metavar="KIND:MODE",
         help=f"{FORMS}; repeatable",
     )
-    add("--seed", type=int, default=0, help="of the random starts (default: 0)")
 
 
 def _add_solver(command: argparse.ArgumentParser) -> None:

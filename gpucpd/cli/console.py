@@ -65,6 +65,24 @@ def one_line_warnings() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def noted_warnings(aloud: bool = True) -> Iterator[list[str]]:
+    """The messages of the warnings given within."""
+    messages: list[str] = []
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def noted(message: Warning | str, *arguments: Any, **options: Any) -> None:
+            messages.append(str(message))
+            if aloud:
+                show(message, *arguments, **options)
+
+        warnings.showwarning = noted
+        if not aloud:
+            warnings.simplefilter("always")
+        yield messages
+
+
 def explained(error: Exception) -> str:
     if isinstance(error, MemoryError):
         detail = f" ({error})" if str(error) else ""

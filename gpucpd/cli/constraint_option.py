@@ -20,6 +20,9 @@ class Asked(NamedTuple):
     strength: float | None = None
     file: Path | None = None
 
+    def __str__(self) -> str:
+        return ":".join(str(part) for part in self if part is not None)
+
 
 def parse(text: str) -> Asked:
     kind, _, rest = text.partition(":")

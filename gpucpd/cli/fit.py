@@ -5,16 +5,17 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from gpucpd.analysis.plots import plot_components, plot_convergence
+from gpucpd.analysis.component_plot import plot_components
+from gpucpd.analysis.plots import plot_convergence
 from gpucpd.api.decompositions import als, cg, dcpd
 from gpucpd.api.default import cpd
 from gpucpd.api.label_matching import model_modes
-from gpucpd.cli import console, problem
+from gpucpd.cli import console, problem, report
 from gpucpd.cli.console import Exit, UsageError
 from gpucpd.cli.folder import Folder, fresh_file, save_plots
 from gpucpd.cli.interrupt import deferred_interrupt
-from gpucpd.io.export import table_names, write_mat, write_tables
-from gpucpd.model.labels import LabelledTensor, Labels
+from gpucpd.cli.model_files import MODEL, model_folder, write_model
+from gpucpd.model.labels import LabelledTensor
 from gpucpd.model.result import CPResult, load_result
 
 _METHODS: dict[str, Callable[..., CPResult]] = {"cpd": cpd, "dcpd": dcpd, "als": als, "cg": cg}
@@ -32,7 +33,6 @@ _OWN_OPTIONS = {
     ),
     "dcpd": ("rank1",),
 }
-_MODEL, _MATLAB = "model.npz", "model.mat"
 _PLOTS: dict[str, Callable[[Any], Any]] = {
     "components.png": plot_components,
     "convergence.png": plot_convergence,
@@ -43,15 +43,21 @@ def run(options: Namespace) -> Exit:
     _check_combination(options)
     with problem.opened(options) as (tensor, arguments):
         arguments |= _solver_arguments(options, tensor)
-        folder = _folder(options, tensor.labels) if options.out else None
-        with deferred_interrupt() as interrupted:
+        folder = model_folder(options, tensor.labels, _PLOTS) if options.out else None
+        if options.report:
+            report.check_destination(options)
+            mode = problem.modes([options.mode], tensor, "--mode")[0]
+        with deferred_interrupt() as interrupted, console.noted_warnings() as warned:
             solve = _METHODS[options.method]
             result = solve(tensor, options.rank, callback=lambda _: interrupted(), **arguments)
             saved = _export(result, folder) if folder else None
             if interrupted():
                 saved = saved or _rescue(result)
                 console.note(f"interrupted; the best model so far is in {saved}")
-    (_say_json if options.json else _say_summary)(options, tensor, result, saved)
+        (_say_json if options.json else _say_summary)(options, tensor, result, saved)
+        if options.report and not interrupted():
+            facts = {**problem.summary(options, tensor, result._usage), **summary(result)}
+            report.write(options, report.Subject(tensor, result, arguments, mode, facts, warned))
     return Exit.INTERRUPTED if interrupted() else Exit.OK
 
 
@@ -84,23 +90,11 @@ def _init(name: str | None, tensor: LabelledTensor, fixed: list[int]) -> Any:
     return model
 
 
-def _folder(options: Namespace, labels: Labels) -> Folder:
-    """An earlier model's tables go with it, also where its modes had other names."""
-    try:
-        earlier = load_result(options.out / _MODEL)
-        stale = table_names((earlier.labels or Labels.unnamed(len(earlier.factors))).dims)
-    except (OSError, ValueError):
-        stale = []
-    return Folder(options, [_MODEL, _MATLAB, *table_names(labels.dims), *_PLOTS], stale)
-
-
 def _export(result: CPResult, folder: Folder) -> Path:
     with folder.staged() as new:
-        result.save(new / _MODEL)
-        write_tables(new, result.weights, result.factors, result.labels)
-        write_mat(new / _MATLAB, result.weights, result.factors, result.labels, result.rel_error)
+        write_model(new, result)
         save_plots(new, result, _PLOTS)
-    return folder.path / _MODEL
+    return folder.path / MODEL
 
 
 def _rescue(result: CPResult) -> Path:

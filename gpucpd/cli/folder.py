@@ -24,7 +24,7 @@ class Folder:
     ) -> None:
         self.path: Path = options.out
         self.overwrite: bool = options.overwrite
-        self.inputs = _inputs(options)
+        self.inputs = input_files(options)
         self.names = list(dict.fromkeys([*names, *stale]))
         self._earlier_results()
         home = next(p for p in (self.path, *self.path.absolute().parents) if os.path.lexists(p))
@@ -66,10 +66,11 @@ class Folder:
             ) from error
 
 
-def _inputs(options: Namespace) -> list[Path]:
+def input_files(options: Namespace) -> list[Path]:
     """Every file that the command reads."""
     named = [options.file, options.mask, options.cell_weights]
-    named += [asked.file for asked in getattr(options, "constraint", None) or ()]
+    named += [getattr(options, "model", None)]
+    named += [asked.file for asked in options.constraint or ()]
     if (init := getattr(options, "init", None)) not in (None, "random"):
         named.append(Path(init).expanduser())
     files: list[Path] = []

@@ -1,4 +1,4 @@
-"""What `fit` and `scan` share: from their options to a tensor and the library's arguments."""
+"""What the commands that fit share: from their options to a tensor and the library's arguments."""
 
 import math
 from argparse import Namespace
@@ -31,12 +31,9 @@ def opened(options: Namespace) -> Iterator[tuple[LabelledTensor, dict[str, Any]]
             options.file, variable=options.variable, modes=options.modes, unlisted=options.unlisted
         )
         console.pass_on(tensor.notes, options)
-        arguments = {
-            "seed": options.seed,
-            "device": options.device,
-            "memory_limit": options.memory_limit,
-            "progress": console.shows_progress(options),
-        }
+        arguments = {"device": options.device, "memory_limit": options.memory_limit}
+        if "seed" in options:
+            arguments |= {"seed": options.seed, "progress": console.shows_progress(options)}
         if options.mask:
             arguments["mask"] = read(options.mask)
         if options.nonneg is not None:
@@ -47,7 +44,7 @@ def opened(options: Namespace) -> Iterator[tuple[LabelledTensor, dict[str, Any]]
             arguments["constraints"] = [
                 each for asked in options.constraint for each in _constraints(asked, tensor)
             ]
-        for name in ("n_starts", "ridge", "loss"):
+        for name in ("n_starts", "ridge", "loss", "holdout"):
             if (value := getattr(options, name, None)) is not None:
                 arguments[name] = value
         yield tensor, arguments

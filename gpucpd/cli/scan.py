@@ -2,10 +2,10 @@
 
 import csv
 from argparse import Namespace
+from typing import Any
 
 from gpucpd.analysis.plots import plot_scan
 from gpucpd.analysis.scan import RankScan, scan_ranks
-from gpucpd.analysis.suggestion import Row
 from gpucpd.cli import console, problem
 from gpucpd.cli.console import Exit
 from gpucpd.cli.folder import Folder, save_plots
@@ -24,7 +24,7 @@ def run(options: Namespace) -> Exit:
             {
                 "variable": tensor.name,
                 "shape": tensor.shape,
-                "rows": [row._asdict() for row in scan.rows],
+                "rows": _records(scan),
                 "suggested_rank": scan.suggested_rank,
                 "reason": scan.reason,
                 "device": scan._usage.device,
@@ -38,8 +38,17 @@ def run(options: Namespace) -> Exit:
     return Exit.OK
 
 
+def _records(scan: RankScan) -> list[dict[str, Any]]:
+    records = [row._asdict() for row in scan.rows]
+    if scan.holdout_error is None:
+        return records
+    errors = scan.holdout_error.tolist()
+    return [each | {"holdout_error": e} for each, e in zip(records, errors, strict=True)]
+
+
 def _export(scan: RankScan, folder: Folder) -> None:
     with folder.staged() as new:
         with (new / _TABLE).open("w", encoding="utf-8", newline="") as file:
-            csv.writer(file).writerows([Row._fields, *scan.rows])
+            records = _records(scan)
+            csv.writer(file).writerows([records[0], *(each.values() for each in records)])
         save_plots(new, scan, {_PLOT: plot_scan})

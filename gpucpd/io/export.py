@@ -51,6 +51,12 @@ def write_tables(
     return paths
 
 
+def write_residuals(path: Path, residuals: NDArray[Any], labels: Labels, mode: int) -> None:
+    rows = np.arange(len(residuals)) if (coords := labels.coords[mode]) is None else coords
+    corner = _as_inert_text(labels.dims[mode])
+    _write_table(path, corner, _label_cells(rows), ["residual"], residuals[:, None])
+
+
 def write_mat(
     path: str | os.PathLike[str],
     weights: NDArray[Any],

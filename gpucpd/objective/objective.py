@@ -131,10 +131,12 @@ class Objective:
         descent, error = self.operand.descent(factors, direct)
         return [self.kept(n, rows) for n, rows in enumerate(descent)], error
 
-    def sweep(self, penalty: Array) -> Sweep:
+    def sweep(self, penalty: Array, by_rows: bool = False) -> Sweep:
+        """`by_rows` asks for true equations under gaps, even where filling them is cheaper."""
         if self.misfit:
             return LossSweep(self.misfit, penalty, self.rank)
-        return (RowSweep if self._needs_rows else Sweep)(self.operand, penalty, self.rank)
+        by_rows = self._needs_rows or (by_rows and self.operand.has_gaps)
+        return (RowSweep if by_rows else Sweep)(self.operand, penalty, self.rank)
 
     def curvature(self, x: Array, penalty: Array | None, exact: bool = False) -> Curvature:
         """`exact` asks for the true one under uneven gaps, even where it is dear."""

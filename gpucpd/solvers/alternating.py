@@ -6,7 +6,7 @@ and for every loss and shape.
 
 from typing import Any, NamedTuple
 
-from gpucpd.backend.arrays import Array, epsilon, namespace
+from gpucpd.backend.arrays import Array, epsilon, namespace, sum_squares
 from gpucpd.model.algebra import Factors, energy
 from gpucpd.objective.objective import Objective
 from gpucpd.solvers.loop import Solver
@@ -37,6 +37,8 @@ class AlternatingState(NamedTuple):
     """The shapes' penalties."""
     caution: Array | None = None
     """It grows while even slow sweeps lose, as when a peak hops between two places."""
+    unrest: Array | None = None
+    """How far the shapes' multipliers moved. A factor may stand still while they do."""
 
     @property
     def misfit(self) -> Array:
@@ -90,24 +92,22 @@ class Alternating(Solver[Objective, AlternatingState]):
         gathered = state.momentum + _GATHERING * (_MOMENTUM - state.momentum)
         overshot = rise > 8 * epsilon(error) * rounding
         momentum = xp.where(overshot, state.momentum / 2, gathered)
-        if (caution := state.caution) is not None:
+        caution = unrest = state.caution
+        if caution is not None:
+            moves = (duals[n][0] - state.duals[n][0] for n in objective.shapers)
+            unrest = sum(xp.sum(sum_squares(move), axis=-1) for move in moves) / caution**2
             caution = xp.where(overshot & (state.momentum < _SLOW), 1.5 * caution, caution)
-        return AlternatingState(
-            factors,
-            previous,
-            duals,
-            error,
-            loss,
-            size,
-            momentum,
-            state.turn + 1,
-            roughness,
-            caution,
+        moved = AlternatingState(
+            factors, previous, duals, error, loss, size, momentum, state.turn + 1
         )
+        return moved._replace(roughness=roughness, caution=caution, unrest=unrest)
 
     def cost(self, objective: Objective, state: AlternatingState) -> Array:
         cost = objective.cost(state.misfit, state.energy)
         return cost if state.roughness is None else namespace(cost).sqrt(cost**2 + state.roughness)
+
+    def promise(self, state: AlternatingState) -> Array | None:
+        return state.unrest
 
     def _penalty(self, objective: Objective, state: AlternatingState) -> Array:
         return objective.penalty(state.misfit)

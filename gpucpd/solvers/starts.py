@@ -85,6 +85,15 @@ def exchanged(factors: Factors, newcomer: Factors, fixed: Collection[int] = ()) 
     return [factors[n] if n in fixed else factor for n, factor in enumerate(new)]
 
 
+def grown(operand: Operand, factors: Factors | None, rank: int) -> Factors:
+    """A model, or none, with components from its residual up to this rank."""
+    xp, factors = namespace(operand.like), factors or power_step(operand, seroap(operand))
+    while factors[0].shape[-1] < rank:
+        pairs = zip(factors, missing_component(operand, factors), strict=True)
+        factors = [xp.concat(pair, axis=-1) for pair in pairs]
+    return factors
+
+
 def split(
     factors: Factors, spare: Host, shared: Host, fixed: Collection[int], rng: np.random.Generator
 ) -> Factors:

@@ -145,3 +145,14 @@ BLUR = 1e-3
 
 SCALE_TOL = 0.02
 """The robust scale has come to rest when it changes by less than this share."""
+
+# Scans, scores and refits.
+
+RANDOM_FIT_ITERATIONS = 150
+"""A scan's fits above the right rank would crawl on for long, to no purpose."""
+
+SCORING_TOL = 1e-12
+"""One mode's problem is convex or nearly so, and a sample's score should not depend on the rest."""
+
+REFIT_TOL, REFIT_ITERATIONS = 1e-3, 200
+"""A refit without some slices ends when a step gains this share of all that it is expected to."""
