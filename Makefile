@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench bench-real bench-planted bench-sparse bench-quick paper clean
+.PHONY: demo test lint bench bench-real bench-planted bench-sparse bench-models bench-quick paper clean
 
 demo: $(VENV)/.has-demo
 	$(BIN)/gpucpd demo
@@ -20,10 +20,13 @@ lint: $(VENV)/.has-lint
 	$(BIN)/hadolint docker/*Dockerfile*
 
 # In parts, so that each takes under 20 minutes.
-bench: bench-real bench-planted bench-sparse
+bench: bench-real bench-planted bench-sparse bench-models
 
 bench-sparse: $(VENV)/.has-bench
 	$(BIN)/python -m bench --only sparse --out bench/results/sparse $(BENCH_ARGS)
+
+bench-models: $(VENV)/.has-bench
+	$(BIN)/python -m bench --only losses,validation --out bench/results/models $(BENCH_ARGS)
 
 bench-real: $(VENV)/.has-bench
 	$(BIN)/python -m bench --only real --out bench/results/real $(BENCH_ARGS)

@@ -26,6 +26,7 @@ from bench.sections import (
     stack,
     success_rate,
     tables,
+    validation,
 )
 from bench.settings import Settings
 
@@ -40,6 +41,7 @@ SECTIONS: dict[str, Callable[[Settings], Iterator[Row]]] = {
     "tables": tables.run,
     "sparse": sparse.run,
     "losses": losses.run,
+    "validation": validation.run,
 }
 WORKLOADS_OF = {
     "real": workloads.REAL,

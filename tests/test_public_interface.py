@@ -11,14 +11,15 @@ import gpucpd
 MACHINE = "device=None, memory_limit=None"
 PLACE = f"batched=False, {MACHINE}"
 TERMS = "loss='squared', cell_weights=None, constraints=()"
-INHERITED = "nonneg=None, ridge=None, loss=None, cell_weights=None, constraints=None"
+INHERITED = "mask=None, nonneg=None, ridge=None, loss=None, cell_weights=None, constraints=None"
 WATCH = "callback=None, progress=False"
 ITERATIVE = f"init=None, tol=None, max_iter=None, seed=0, {PLACE}, {WATCH}"
 
 SIGNATURES = {
     "cpd": (
         "(tensor, rank, *, mask=None, nonneg=False, fixed_modes=(), init=None, n_starts=None, "
-        f"tol=None, max_iter=None, seed=0, {PLACE}, checkpoint=None, {WATCH}, ridge='auto', {TERMS})"
+        f"tol=None, max_iter=None, seed=0, {PLACE}, checkpoint=None, {WATCH}, ridge='auto', "
+        f"{TERMS})"
     ),
     "dcpd": f"(tensor, rank, *, rank1='seroap', diagnostics=False, {ITERATIVE})",
     "als": f"(tensor, rank, *, {ITERATIVE})",
@@ -37,8 +38,8 @@ SIGNATURES = {
     "core_consistency": "(tensor, result, *, mask=None, device=None, memory_limit=None)",
     "match_score": "(a, b, *, skip_modes=())",
     "plot_components": "(result, uncertainty=None)",
-    "project": f"(result, tensor, *, mode=0, mask=None, {INHERITED}, {MACHINE})",
-    "uncertainty": f"(tensor, result, *, method='linear', mode=0, mask=None, {INHERITED}, {MACHINE})",
+    "project": f"(result, tensor, *, mode=0, {INHERITED}, {MACHINE})",
+    "uncertainty": f"(tensor, result, *, method='linear', mode=0, {INHERITED}, {MACHINE})",
     "influence": f"(tensor, result, *, mask=None, loss=None, cell_weights=None, {MACHINE})",
     "split_half": (
         "(tensor, rank, *, mode=0, splits=4, mask=None, nonneg=False, ridge='auto', "

@@ -7,7 +7,9 @@ from gpucpd.analysis.residuals import observed_cells, squared_residuals
 from gpucpd.analysis.spread import Spread
 from gpucpd.backend.arrays import is_double
 from gpucpd.backend.transfer import Host, Place, numpy_dtype, to_host
-from gpucpd.model.algebra import hadamard
+from gpucpd.linalg.small import norm
+from gpucpd.model.algebra import gram, hadamard, hadamard_except
+from gpucpd.objective.losses import Robust
 from gpucpd.objective.shapes.symmetry import phase
 from gpucpd.operands.copies import copied
 from gpucpd.strategy.leaving_out import refits
@@ -30,8 +32,8 @@ def jackknifed(both: Fitted, units: list[Host], mode: int) -> dict[int, Spread]:
 
     sizes = {}
     for n in set(range(len(units))) - {mode}:
-        along = (units[n].conj() * factors[n]).sum(axis=1, keepdims=True)
-        lengths = np.linalg.norm(factors[n], axis=1, keepdims=True)
+        columns = np.ascontiguousarray(factors[n].mT)
+        along, lengths = np.vecdot(units[n].T, columns)[:, None], norm(columns)[:, None]
         sizes[n] = np.where(lengths > 0, lengths, 1) * phase(along)
         factors[n] = factors[n] / sizes[n]
     factors[mode] = factors[mode] * hadamard(sizes.values())
@@ -40,7 +42,7 @@ def jackknifed(both: Fitted, units: list[Host], mode: int) -> dict[int, Spread]:
     for n in moving:
         deviations = (factors[n] - factors[n].mean(axis=0)) * (1 - 1 / groups) ** 0.5
         own = _own_noise(both, mode) if n == mode else np.zeros(units[n].shape)
-        spreads[n] = Spread(own, np.moveaxis(deviations, 0, -1))
+        spreads[n] = Spread(own, np.ascontiguousarray(np.moveaxis(deviations, 0, -1)))
     return spreads
 
 
@@ -73,11 +75,15 @@ def _in_double(both: Fitted) -> Fitted:
 def _own_noise(both: Fitted, mode: int) -> Host:
     """The variance of each score if the other factors were exact, with the weights in `mode`."""
     job, objective, model = both
-    matrices = to_host(row_equations(objective, model, mode).matrix)[0, 0]
+    gamma = to_host(hadamard_except(list(map(gram, model)), mode))[0]
+    is_shared = not (objective.loss or objective.operand.has_gaps)
+    matrices = gamma if is_shared else to_host(row_equations(objective, model, mode).matrix)[0, 0]
     inverses = np.linalg.pinv(matrices, hermitian=True).diagonal(axis1=1, axis2=2).real
-    others = hadamard((abs(to_host(f)[0, 0]) ** 2).sum(0) for n, f in enumerate(model) if n != mode)
+    others = gamma[0].diagonal().real
     if objective.is_for_counts and objective.loss:  # one count is 1 / norm in the operand
         return np.asarray(inverses * others / (objective.loss.unit.item() * (job.norm[0] or 1)))
+    if isinstance(objective.loss, Robust):  # a sample's residual may be mostly outliers
+        return np.asarray(inverses * others * objective.loss.noise**2 / objective.loss.unit)
     if objective.misfit:
         squares = to_host(objective.misfit.by_slice(model, mode))[0, 0]
     else:

@@ -83,12 +83,14 @@ def of_any(
         return Inverse({carrier: Spread(own, np.zeros((rows, rank, 0)))}, is_singular)
     border = np.hstack([block(carrier, m) for m in rest])
     response = (inverses @ border.reshape(rows, rank, -1)).reshape(border.shape)
-    schur = np.block([[block(n, m) for m in rest] for n in rest]) - border.T @ response
+    schur = np.block([[block(n, m) for m in rest] for n in rest])
+    diagonal = schur.diagonal().copy()
+    schur -= border.T @ response
 
     # A column's growing, which the carrier makes up for, is a null vector of the complement.
     growth = block_diag(*((factors[n][..., None] * np.eye(rank)).reshape(-1, rank) for n in rest))
-    stiffness = (growth**2).T @ schur.diagonal()
-    root, is_loose = _inverse_root(schur + (growth * stiffness) @ growth.T)
+    stiffness = (growth**2).T @ diagonal
+    root, is_loose = _inverse_root(schur + (growth * stiffness) @ growth.T, diagonal)
     root -= growth @ (growth.T @ root)
     spreads = {carrier: Spread(own, -(response @ root).reshape(rows, rank, -1))}
     for n, (first, stop) in zip(rest, itertools.pairwise(edges), strict=True):
@@ -97,13 +99,15 @@ def of_any(
 
 
 def _inverses(matrices: Host) -> tuple[Host, bool]:
-    root, is_singular = _inverse_root(matrices)
+    root, is_singular = _inverse_root(matrices, np.diagonal(matrices, axis1=-2, axis2=-1))
     return root @ root.mT, is_singular
 
 
-def _inverse_root(matrices: Host) -> tuple[Host, bool]:
-    """F with F Fᵀ the inverse, and whether there is none. What no cell depends on gets zeros."""
-    diagonal = np.diagonal(matrices, axis1=-2, axis2=-1)
+def _inverse_root(matrices: Host, diagonal: Host) -> tuple[Host, bool]:
+    """F with F Fᵀ the inverse, and whether there is none, on the scale of this diagonal.
+
+    What no cell depends on gets zeros.
+    """
     is_used = diagonal > 0
     scale = (is_used / np.sqrt(np.where(is_used, diagonal, 1)))[..., None]
     unused = ~is_used[..., None] * np.eye(diagonal.shape[-1])

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpucpd.backend.arrays import sum_squares
 from gpucpd.backend.transfer import Host
 
 
@@ -26,6 +27,6 @@ class Spread(NamedTuple):
     def across(self, units: Host) -> Host:
         """The variance of each entry, once what moves a column along itself is taken out."""
         squares, along = abs(units) ** 2, np.einsum("ir,irk->rk", units.conj(), self.shared)
-        shared = (abs(self.shared - units[..., None] * along) ** 2).sum(axis=2)
+        shared = sum_squares(self.shared - units[..., None] * along)
         own = self.own * (1 - 2 * squares) + squares * (squares * self.own).sum(axis=0)
         return np.asarray(np.maximum(shared + own + self.beside, 0))

@@ -117,7 +117,7 @@ def _tried(name: str, check: Callable[[Subject], Check], subject: Subject) -> Ch
 
 def _components(subject: Subject) -> Check:
     result, (errors, how) = subject.result, _error_bars(subject)
-    spreads = ["-"] * result.rank if errors is None else [f"{e:.2g}" for e in errors.weights]
+    spreads = ["-"] * result.rank if errors is None else [f"{e:.3g}" for e in errors.weights]
     rows = zip(
         range(1, result.rank + 1), (f"{w:.6g}" for w in result.weights), spreads, strict=True
     )
@@ -217,7 +217,7 @@ def _span(coords: Any) -> str:
 
 def _options(options: Namespace) -> dict[str, object]:
     given = {
-        name: value
+        name: getattr(value, "name", value)  # of a path, since the page may be passed on
         for name, value in vars(options).items()
         if value is not None and name not in _NOT_OPTIONS
     }

@@ -6,7 +6,7 @@ and for every loss and shape.
 
 from typing import Any, NamedTuple
 
-from gpucpd.backend.arrays import Array, epsilon, namespace, sum_squares
+from gpucpd.backend.arrays import Array, at_least, epsilon, namespace, sum_squares
 from gpucpd.model.algebra import Factors, energy
 from gpucpd.objective.objective import Objective
 from gpucpd.solvers.loop import Solver
@@ -38,7 +38,7 @@ class AlternatingState(NamedTuple):
     caution: Array | None = None
     """It grows while even slow sweeps lose, as when a peak hops between two places."""
     unrest: Array | None = None
-    """How far the shapes' multipliers moved. A factor may stand still while they do."""
+    """How far the shapes' multipliers fell. A factor may stand still until they let go of it."""
 
     @property
     def misfit(self) -> Array:
@@ -94,7 +94,9 @@ class Alternating(Solver[Objective, AlternatingState]):
         momentum = xp.where(overshot, state.momentum / 2, gathered)
         caution = unrest = state.caution
         if caution is not None:
-            moves = (duals[n][0] - state.duals[n][0] for n in objective.shapers)
+            moves = (
+                at_least(abs(state.duals[n][0]) - abs(duals[n][0]), 0.0) for n in objective.shapers
+            )
             unrest = sum(xp.sum(sum_squares(move), axis=-1) for move in moves) / caution**2
             caution = xp.where(overshot & (state.momentum < _SLOW), 1.5 * caution, caution)
         moved = AlternatingState(

@@ -156,3 +156,7 @@ SCORING_TOL = 1e-12
 
 REFIT_TOL, REFIT_ITERATIONS = 1e-3, 200
 """A refit without some slices ends when a step gains this share of all that it is expected to."""
+
+SMALL_STEP, SOLVED_RANK = 0.02, 12
+"""A refit whose first step moves no column by the first share of its length takes no second. Up to
+the rank, that step is cheap to solve for exactly."""

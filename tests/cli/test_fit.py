@@ -115,7 +115,7 @@ class TestOut:
 
         monkeypatch.setattr(Path, "replace", move)
         if failing_move is None:
-            monkeypatch.setattr(fit, "write_mat", full_disk)
+            monkeypatch.setattr("gpucpd.cli.model_files.write_mat", full_disk)
         code, _, err = run("fit t.npy --rank 2 --out o --overwrite")
         assert code == 1
         assert "No space left" in err

@@ -123,7 +123,7 @@ def test_raw_fluorescence_gives_the_true_concentrations(real_data, seed):
     amounts = (
         getattr(file["Y"], "data", None) if file["Y"].__class__ is not np.ndarray else file["Y"]
     )
-    amounts = amounts[file["EEM"].includ.flat[0].astype(int) - 1]
+    amounts = amounts[file["EEM"].includ[0, 0].astype(int) - 1]
     tensor = gpucpd.load(real_data / "dorrit.mat")
     scores = gpucpd.cpd(tensor, 4, nonneg=True, loss="robust", seed=seed).factors[0]
     correlations = np.corrcoef(scores.T, amounts.T)[:4, 4:].max(axis=0)

@@ -65,7 +65,7 @@ def test_the_samples_that_its_authors_left_out_have_the_most_leverage(real_data)
     from scipy.io import loadmat
 
     maps = loadmat(real_data / "dorrit.mat", squeeze_me=True, struct_as_record=False)["EEM"]
-    samples, emission, excitation = (kept.astype(int) - 1 for kept in maps.includ.ravel()[:3])
+    samples, emission, excitation = (kept.astype(int) - 1 for kept in maps.includ[:, 0])
     tensor = maps.data[:, emission][:, :, excitation]
     with pytest.warns(
         gpucpd.DegeneracyWarning, match="mostly in the gaps"

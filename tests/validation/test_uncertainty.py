@@ -1,5 +1,7 @@
 """Standard errors, against a literal Jacobian and against many draws of the noise."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -99,7 +101,8 @@ def test_on_white_noise_the_jackknife_agrees_within_a_quarter(shape, mode, dtype
     np.testing.assert_allclose(jackknife.weights, linear.weights, rtol=0.25)
     for ours, theirs in zip(jackknife.factors, linear.factors, strict=True):
         assert np.median(ours / theirs) == pytest.approx(1, abs=0.1)
-        assert np.mean(abs(ours / theirs - 1) < 0.25) > 0.85
+        # From 60 Gaussian samples each entry scatters by 18%, so five in six are within a quarter.
+        assert np.mean(abs(ours / theirs - 1) < 0.25) > 0.75
 
 
 @pytest.mark.parametrize("options", [{}, {"nonneg": True}, {"loss": "poisson"}], ids=str)
@@ -210,3 +213,30 @@ def test_they_are_drawn_as_bands_and_as_whiskers_on_what_has_no_order():
     assert np.ptp(band[band[:, 0] == 3, 1]) == pytest.approx(2 * 1.96 * errors.factors[1][3, 0])
     with pytest.raises(ValueError, match="another model"):
         gpucpd.plot_components(gpucpd.cpd(tensor, 1), errors)
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype", "options"),
+    [
+        ((12, 30, 10), float, {"ridge": 0.01}),
+        ((6, 30, 5, 7), complex, {}),
+        ((12, 30, 10), float, {"nonneg": True}),
+    ],
+)
+def test_small_changes_take_one_shared_step_to_the_same_errors(
+    backend, monkeypatch, shape, dtype, options
+):
+    tensor = oracles.full(
+        [f + 4 * ("nonneg" in options) for f in random_factors(shape, 2, dtype=dtype)]
+    )
+    tensor = tensor + 0.05 * normal(shape, 1, dtype)
+    result = gpucpd.cpd(tensor, 2, tol=1e-14, **options)
+    jackknife = partial(gpucpd.uncertainty, backend.put(tensor), result, method="jackknife", mode=1)
+    with monkeypatch.context() as patch:
+        patch.setattr("gpucpd.strategy.leaving_out._iterated", None)
+        quick = jackknife()
+    monkeypatch.setattr("gpucpd.strategy.thresholds.SMALL_STEP", 0)
+    slow = jackknife()
+    assert_close(quick.weights, slow.weights, 0.02)
+    for ours, theirs in zip(quick.factors, slow.factors, strict=True):
+        assert_close(ours, theirs, 0.02)

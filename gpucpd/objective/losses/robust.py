@@ -41,6 +41,11 @@ class Robust(Loss):
         residual *= weights
         return [residual, weights]
 
+    @property
+    def noise(self) -> Host:
+        """The standard deviation of the cells that are no outliers."""
+        return self.scale / _WIDTH
+
     def rescaled(self, operand: Operand, factors: Factors) -> Self:
         """With c from the residuals of each member's best start, to about a hundredth."""
         # Where the model is exact the noise is taken as half the digits of its cells.
