@@ -19,12 +19,15 @@ from bench.row import Row, at_least, at_most, duration, voided
 from bench.settings import Settings
 
 SCAN_RANK, SAMPLES, DYES = 10, 50, 4
+GRIDS = (100, 40), (201, 61)
+"""The second is that of the amino-acid data."""
 
 
 def run(settings: Settings) -> Iterator[Row]:
     rng = np.random.default_rng(0)
     yield _scan_row(rng, 55 if settings.quick else 300, len(settings.seeds))
-    yield _jackknife_row(rng, 8 if settings.quick else SAMPLES, len(settings.seeds))
+    for grid in GRIDS[: 1 if settings.quick else None]:
+        yield _jackknife_row(rng, 8 if settings.quick else SAMPLES, grid, len(settings.seeds))
 
 
 def _noisy(factors: list[np.ndarray], noise: float, rng: np.random.Generator) -> np.ndarray:
@@ -45,11 +48,13 @@ def _scan_row(rng: np.random.Generator, size: int, turns: int) -> Row:
     return row if all(scan.suggested_rank == SCAN_RANK for _, scan in scans) else voided(row)
 
 
-def _jackknife_row(rng: np.random.Generator, samples: int, turns: int) -> Row:
-    """On simulated fluorescence: overlapping peaks, on the grid of the amino-acid data."""
+def _jackknife_row(
+    rng: np.random.Generator, samples: int, grid: tuple[int, int], turns: int
+) -> Row:
+    """On simulated fluorescence: overlapping peaks of emission and excitation."""
     spectra = [
         np.exp(-(((np.linspace(0, 1, size)[:, None] - np.linspace(0.25, 0.75, DYES)) / 0.2) ** 2))
-        for size in (201, 61)
+        for size in grid
     ]
     tensor = _noisy([rng.random((samples, DYES)), *spectra], 0.05, rng)
     model = gpucpd.cpd(tensor, DYES)
@@ -66,7 +71,9 @@ def _jackknife_row(rng: np.random.Generator, samples: int, turns: int) -> Row:
         peers.append((seconds, f"tol {tol:.0e}" + ", line search" * linesearch, tol < 1e-13))
     seconds, how, disagrees = min(peers)
     detail = f"gpucpd {duration(ours)}; TensorLy {duration(seconds)} ({how})"
-    row = at_least(f"jackknife over {samples} samples", seconds / ours, 20, "×", detail)
+    row = at_least(
+        f"jackknife over {samples} samples of {grid[0]}×{grid[1]}", seconds / ours, 20, "×", detail
+    )
     return voided(row) if disagrees else row
 
 
