@@ -17,7 +17,6 @@ from gpucpd.model.algebra import Factors
 from gpucpd.model.setting import Setting
 from gpucpd.objective.losses import Robust
 from gpucpd.objective.objective import Objective
-from gpucpd.strategy.tournament import rescaled
 
 
 class Fitted(NamedTuple):
@@ -73,9 +72,7 @@ def fitted(
     request = checked(name, cells, len(given[0]), options._replace(init=given), terms)
     with running(request, gaps=True, keeps_slices=True) as job:
         model, objective = placed(job, _factors(job, result)), job.objective(request.rank)
-        yield Fitted(
-            job, with_scale_of(result, objective, job) or rescaled(objective, model), model
-        )
+        yield Fitted(job, with_scale_of(result, objective, job) or objective.rescaled(model), model)
 
 
 def _factors(job: Job, result: Any) -> list[Host]:

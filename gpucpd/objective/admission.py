@@ -1,4 +1,4 @@
-"""Taking a model that knows nothing of the shapes and ties to a near one that keeps them."""
+"""Taking a start that knows nothing of the shapes, ties or loss to a near one that suits them."""
 
 from collections.abc import Mapping
 
@@ -11,6 +11,9 @@ from gpucpd.model.algebra import Factors, balance, hadamard, unit_columns
 from gpucpd.objective.constraints import Constraints
 from gpucpd.objective.shapes import simplex, symmetry, unimodal
 from gpucpd.objective.shapes.shape import Shaper
+
+# Of its column's mean.
+_BLUR = 1e-3
 
 
 def admitted(factors: Factors, constraints: Constraints, shapers: Mapping[int, Shaper]) -> Factors:
@@ -42,6 +45,15 @@ def admitted(factors: Factors, constraints: Constraints, shapers: Mapping[int, S
         elif len(block) > 1 and not constraints.nonneg:
             factors[block[-1]] = factor * sign
     return factors
+
+
+def off_zero(factors: Factors, constraints: Constraints) -> Factors:
+    """Any count may need any entry, and a step for counts is slow to leave zero."""
+    xp = namespace(factors[0])
+    return [
+        f if n in constraints.fixed else f + _BLUR * xp.mean(f, axis=-2, keepdims=True)
+        for n, f in enumerate(factors)
+    ]
 
 
 def _turned(factor: Array, shaper: Shaper) -> tuple[Array, Array]:

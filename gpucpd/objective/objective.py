@@ -12,7 +12,7 @@ from gpucpd.backend.transfer import Host, real_dtype, take_members, to_host, upl
 from gpucpd.model.algebra import Factors, absorb, energy, hadamard, overlaps
 from gpucpd.model.sparse import SparseTensor
 from gpucpd.objective import gaps
-from gpucpd.objective.admission import admitted
+from gpucpd.objective.admission import admitted, off_zero
 from gpucpd.objective.constraints import Box, Constraints
 from gpucpd.objective.curvature import Curvature, MaskedCurvature
 from gpucpd.objective.losses import Loss
@@ -169,6 +169,8 @@ class Objective:
 
     def admit(self, factors: Factors) -> Factors:
         """A start, taken into the allowed set and to no more than the tensor's size."""
+        if self.is_for_counts:
+            factors = off_zero(self.constraints.admit(factors), self.constraints)
         if self.constraints.is_shaped:
             return admitted(factors, self.constraints, self.shapers)
         if not self.constraints.nonneg:
@@ -189,6 +191,9 @@ class Objective:
         share = self.operand.share
         ridge = Ridge(self.ridge.fixed * share, self.ridge.relative * share)
         return replace(self, operand=operand, ridge=ridge)
+
+    def rescaled(self, factors: Factors) -> Self:
+        return replace(self, loss=self.loss.rescaled(self.operand, factors)) if self.loss else self
 
     def unshaped(self) -> Self:
         return replace(self, constraints=self.constraints.unshaped())

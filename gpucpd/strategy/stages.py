@@ -14,7 +14,10 @@ import numpy as np
 from gpucpd.backend.transfer import Host
 from gpucpd.objective.objective import Objective
 from gpucpd.solvers.fit import STOPPED, Fit
-from gpucpd.strategy import ending, general, opening
+from gpucpd.strategy import ending, opening
+from gpucpd.strategy.general import ending as last
+from gpucpd.strategy.general import opening as first
+from gpucpd.strategy.general import renewal
 from gpucpd.strategy.task import Standing, Task
 
 
@@ -53,14 +56,14 @@ def solve(task: Task) -> tuple[Fit, Objective]:
 
 
 ANY_OTHER = (
-    Stage(general.adopt, when=opening.has_start),
-    Stage(partial(general.guess_least_squares, solve), when=general.is_like_least_squares),
-    Stage(general.guess_counts, when=general.has_shaped_counts),
-    Stage(general.compete, when=general.is_in_doubt),
-    Stage(general.renew, when=general.may_be_fitting_outliers),
-    Stage(general.exchange, when=general.suits_newton),
-    Stage(general.release, when=general.may_do_without_ridge),
-    Stage(general.finish_by_newton, when=general.suits_newton),
-    Stage(general.finish_by_sweeps, when=general.needs_sweeps),
-    Stage(general.unshrink, when=general.is_shrunk),
+    Stage(first.adopt, when=opening.has_start),
+    Stage(partial(first.guess_least_squares, solve), when=first.is_like_least_squares),
+    Stage(first.guess_counts, when=first.has_shaped_counts),
+    Stage(first.compete, when=first.is_in_doubt),
+    Stage(renewal.renew, when=renewal.may_be_fitting_outliers),
+    Stage(last.exchange, when=last.suits_newton),
+    Stage(last.release, when=last.may_do_without_ridge),
+    Stage(last.finish_by_newton, when=last.suits_newton),
+    Stage(last.finish_by_sweeps, when=last.needs_sweeps),
+    Stage(last.unshrink, when=last.is_shrunk),
 )

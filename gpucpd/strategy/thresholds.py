@@ -140,9 +140,6 @@ that differ by several percent."""
 ROUNDS, ROUND_STEPS = 4, 4
 """A round's 14 sweeps are enough to tell the better half of the starts."""
 
-BLUR = 1e-3
-"""Of its column's mean, added to each entry of a start for counts."""
-
 SCALE_TOL = 0.02
 """The robust scale has come to rest when it changes by less than this share."""
 

@@ -15,7 +15,7 @@ from gpucpd.operands.totals import cell_totals
 class Bernoulli(CountLoss):
     """Its scale is what 1 is in the operand."""
 
-    name, needs_zeros = "bernoulli", True
+    name, needs_zeros, may_diverge = "bernoulli", True, True
 
     @classmethod
     def on(cls, operand: Operand, norm: Host) -> Loss:

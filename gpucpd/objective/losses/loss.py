@@ -11,6 +11,7 @@ import numpy as np
 
 from gpucpd.backend.arrays import Array, conj, namespace, real
 from gpucpd.backend.transfer import Host
+from gpucpd.model.algebra import Factors
 from gpucpd.operands.operand import Operand
 from gpucpd.operands.totals import cell_totals
 
@@ -27,6 +28,8 @@ class Loss:
     is_for_counts: ClassVar[bool] = False
     needs_zeros: ClassVar[bool] = False
     """Whether the unlisted zeros of a sparse tensor would each have to be visited."""
+    may_diverge: ClassVar[bool] = False
+    """Whether weights can grow without bound though nothing cancels."""
     background: ClassVar[float] = 0.0
     """Each cell adds twice this times the model, which the functions leave out."""
 
@@ -48,6 +51,10 @@ class Loss:
     def reported(self, misfit: Host, norm: Host) -> Host:
         """The loss in the caller's units."""
         return np.asarray((misfit * norm) ** 2 * self.unit)
+
+    def rescaled(self, operand: Operand, factors: Factors) -> Self:
+        """With the scale that suits these models, if it depends on them."""
+        return self
 
     def take(self, members: Host) -> Self:
         return replace(self, scale=self.scale[members], unit=self.unit[members])

@@ -6,7 +6,6 @@ import numpy as np
 
 from gpucpd.backend.transfer import Host, real_dtype, upload
 from gpucpd.model.algebra import Factors
-from gpucpd.objective.losses import Robust
 from gpucpd.objective.objective import Objective
 from gpucpd.solvers.alternating import Alternating, Annealing, Multiplicative
 from gpucpd.solvers.fit import Fit
@@ -54,7 +53,7 @@ def tournament(
     for number in range(rounds):
         if not monitor.remaining:
             break
-        on_field = rescaled(on_field, factors)
+        on_field = on_field.rescaled(factors)
         solver: Alternating = Multiplicative(thresholds.SWEEPS_PER_STEP)
         steps = thresholds.ROUND_STEPS
         if not objective.is_for_counts:
@@ -68,10 +67,3 @@ def tournament(
     objective = replace(objective, loss=on_field.loss)
     winner = task.measured(copy.expand([factor[:, :1, ...] for factor in factors]), objective)
     return objective, winner
-
-
-def rescaled(objective: Objective, factors: Factors) -> Objective:
-    """A robust loss follows the best start's residuals."""
-    if not isinstance(objective.loss, Robust):
-        return objective
-    return replace(objective, loss=objective.loss.rescaled(objective.operand, factors))
