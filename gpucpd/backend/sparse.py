@@ -53,27 +53,29 @@ def _from_torch(tensor: Any) -> Listed:
 def filler(matrix: Any, place: Place) -> Callable[[Array], Any]:
     """From values at `place`, in the order of one of SciPy's matrices, to that matrix there."""
     if place.is_host:
-        return partial(_on_host, matrix)
+        return partial(_holding, matrix)
     # A device multiplies by a transpose slowly, and in no fixed order, so it is given rows.
-    rows = _on_host(matrix, np.arange(len(matrix.data))).tocsr()
+    rows = _holding(matrix, np.arange(len(matrix.data))).tocsr()
     order = None if matrix.format == "csr" else place.put(rows.data)
     indices, pointers, shape = place.put(rows.indices), place.put(rows.indptr), rows.shape
+    if place.is_torch:
+        import torch
 
-    def fill(values: Array) -> Any:
-        data = values if order is None else place.xp.take(values, order)
-        if place.is_torch:
-            import torch
-
-            return torch.sparse_csr_tensor(pointers, indices, data, shape, check_invariants=False)
+        fill = partial(
+            torch.sparse_csr_tensor, pointers, indices, size=shape, check_invariants=False
+        )
+    else:
         from cupyx.scipy import sparse
 
-        return sparse.csr_matrix((data, indices, pointers), shape)
+        pattern = sparse.csr_matrix((place.put(matrix.data), indices, pointers), shape)
+        pattern.has_canonical_format, pattern.data = True, None
+        fill = partial(_holding, pattern)
+    return fill if order is None else lambda values: fill(place.xp.take(values, order))
 
-    return fill
 
-
-def _on_host(matrix: Any, values: Host) -> Any:
-    filled = copy.copy(matrix)  # SciPy's constructor would check the indices again
+def _holding(matrix: Any, values: Array) -> Any:
+    """A constructor would check the indices again, and CuPy's waits for the device to do it."""
+    filled = copy.copy(matrix)
     filled.data = values
     return filled
 

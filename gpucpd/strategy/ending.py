@@ -10,7 +10,7 @@ from gpucpd.solvers import starts
 from gpucpd.solvers.als import ALS
 from gpucpd.solvers.alternating import Alternating
 from gpucpd.solvers.fit import Fit
-from gpucpd.solvers.gauss_newton import SETTLED, GaussNewton
+from gpucpd.solvers.gauss_newton import NEAR, SETTLED, GaussNewton
 from gpucpd.solvers.judge import Stop
 from gpucpd.solvers.loop import iterate
 from gpucpd.strategy import evidence, thresholds
@@ -19,6 +19,31 @@ from gpucpd.strategy.exchange import exchanged
 from gpucpd.strategy.opening import suits_newton
 from gpucpd.strategy.starting import from_known_cells
 from gpucpd.strategy.task import Standing, Task, continued
+
+
+def may_be_exact_unseen(task: Task, standing: Standing) -> Host:
+    """At a rank above the modes' lengths no spectrum shows that data is a model of that rank."""
+    if task.start or not (task.objective.is_free and task.objective.has_newton):
+        return np.array(False)
+    is_close = (standing.model.error[:, 0] < thresholds.NEARLY_FITTED) & (task.spectrum.tail == 0)
+    return np.asarray(is_close & ~suits_newton(task, standing.fit))
+
+
+def fill_in(task: Task, standing: Standing, members: Host) -> Standing:
+    """Exchanges while one component is much of the residual. On measured data none is."""
+    fit, whole = standing.model, task.whole
+    while task.monitor.search().remaining:
+        newcomer = starts.missing_component(task.operand, fit.factors)
+        share = evidence.least_energy(newcomer) / fit.error[:, 0] ** 2
+        if not (members := members & (share > thresholds.MUCH_OF_RESIDUAL)).any():
+            break
+        start = whole.reduce(starts.exchanged(fit.factors, newcomer))
+        shown = fit._replace(factors=whole.reduce(fit.factors))
+        trial = task.newton(task.objective, whole, start, NEAR, active=members, rival=shown)
+        members = members & (trial.cost < (1 - thresholds.REVIVING_GAIN) * fit.cost)[:, 0]
+        fit = fit.or_better(whole.expand_fit(trial))
+        members = members & ~evidence.is_exact(fit)
+    return standing._replace(fit=fit)
 
 
 def is_confined_to_a_core(task: Task, standing: Standing) -> Host:

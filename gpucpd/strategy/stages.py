@@ -32,6 +32,7 @@ LEAST_SQUARES = (
     Stage(opening.deflate, when=opening.shows_its_components),
     Stage(opening.anneal, when=opening.is_in_doubt),
     Stage(opening.exchange, when=opening.may_gain_by_exchange),
+    Stage(ending.fill_in, when=ending.may_be_exact_unseen),
     Stage(ending.polish, when=ending.is_confined_to_a_core),
     Stage(ending.settle, when=ending.is_left_to_sweeps),
     Stage(ending.recover, when=ending.may_have_lost_a_component),

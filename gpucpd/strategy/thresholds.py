@@ -111,6 +111,9 @@ REVIVING_GAIN, FADED = 1e-2, 1e-3
 """The same among few known cells, where a round is dear and noise alone gains more; and what is
 left there of the component that is to go."""
 
+NEARLY_FITTED, MUCH_OF_RESIDUAL = 0.2, 0.1
+"""Below this error, a residual of which one component holds this share is a component missed."""
+
 MUCH_LEFT = 0.3
 """Above this error the rank may be so low that the sketch has missed a strong component."""
 

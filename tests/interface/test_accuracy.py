@@ -46,3 +46,11 @@ def test_kinetic_fluorescence_with_its_missing_cells():
     observed = ~data.missing_values_position
     result = gpucpd.cpd(data.tensor, 4, mask=observed)
     assert round(true_error(data.tensor, result, observed), 4) <= 0.0287
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_weak_components_are_found_at_a_rank_above_every_mode(seed):
+    """The weights of a symmetric tensor spread a hundredfold, and annealing loses the least."""
+    factor = np.random.default_rng(seed).standard_normal((20, 40))
+    tensor = np.einsum("ir,jr,kr,lr->ijkl", *[factor] * 4, optimize=True)
+    assert gpucpd.cpd(tensor, 40).rel_error < 1e-10
