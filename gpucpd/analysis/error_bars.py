@@ -164,4 +164,4 @@ def _standard_errors(
     for n in spreads:
         errors[n][observed_cells(job, n) == 0] = np.inf
         errors[n][:, sizes == 0] = np.inf
-    return Uncertainty(weights, errors)
+    return Uncertainty(np.where(np.isnan(weights), np.inf, weights), errors)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpucpd.analysis.models import one_model, unit_model
+from gpucpd.api import checks
 from gpucpd.api.constraint_list import from_text
 from gpucpd.api.job import Job, running
 from gpucpd.api.label_matching import by_label
@@ -15,7 +16,7 @@ from gpucpd.api.request import Options, Terms, checked, read_for
 from gpucpd.backend.transfer import Host, numpy_dtype
 from gpucpd.model.algebra import Factors
 from gpucpd.model.setting import Setting
-from gpucpd.objective.losses import Robust
+from gpucpd.objective.losses import LOSSES, Robust
 from gpucpd.objective.objective import Objective
 
 
@@ -42,7 +43,11 @@ def inherited(terms: Terms, model: Any) -> Terms:
         "loss": setting.loss,
         "constraints": list(from_text(setting.constraints, factors)),
     }
-    return terms._replace(**{name: own[name] for name in own if getattr(terms, name) is None})
+    terms = terms._replace(**{name: own[name] for name in own if getattr(terms, name) is None})
+    is_for_counts = LOSSES[checks.choice(terms.loss, "loss", LOSSES)].is_for_counts
+    if is_for_counts and any((factor.real < 0).any() for factor in factors):
+        raise ValueError(f"loss={terms.loss!r} needs a non-negative model; fit it with that loss")
+    return terms
 
 
 def with_scale_of(model: Any, objective: Objective, job: Job) -> Objective | None:
@@ -62,7 +67,7 @@ def fitted(
     if shape != cells.shape:
         raise ValueError(f"the model has shape {shape} and the tensor {cells.shape}")
     if labels := getattr(result, "labels", None):
-        matched = by_label(given[1], labels, cells, range(len(shape)))
+        matched = by_label(given[1], labels, cells.labels, range(len(shape)))
         if not all(np.array_equal(a, b) for a, b in zip(matched, given[1], strict=True)):  # type: ignore[arg-type]
             raise ValueError(
                 "the tensor has the model's labels in another order; give it as it was fitted"

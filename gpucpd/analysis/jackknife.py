@@ -5,7 +5,7 @@ import numpy as np
 from gpucpd.analysis.fitted import Fitted
 from gpucpd.analysis.residuals import observed_cells, squared_residuals
 from gpucpd.analysis.spread import Spread
-from gpucpd.backend.arrays import is_double
+from gpucpd.backend.arrays import is_double, sum_squares
 from gpucpd.backend.transfer import Host, Place, numpy_dtype, to_host
 from gpucpd.linalg.small import norm
 from gpucpd.model.algebra import gram, hadamard, hadamard_except
@@ -30,20 +30,37 @@ def jackknifed(both: Fitted, units: list[Host], mode: int) -> dict[int, Spread]:
     batches = [list(map(to_host, b)) for b in refits(objective, model, mode, groups, job.allowance)]
     factors = [np.concatenate(each, axis=1)[0] for each in zip(*batches, strict=True)]
 
-    sizes = {}
-    for n in set(range(len(units))) - {mode}:
-        columns = np.ascontiguousarray(factors[n].mT)
-        along, lengths = np.vecdot(units[n].T, columns)[:, None], norm(columns)[:, None]
-        sizes[n] = np.where(lengths > 0, lengths, 1) * phase(along)
-        factors[n] = factors[n] / sizes[n]
-    factors[mode] = factors[mode] * hadamard(sizes.values())
+    simplices = set(filter(objective.constraints.is_simplex, moving))
+    sizes = {n: _sizes(factors[n], units[n]) for n in range(len(units)) if n != mode}
+    # A simplex's columns have their own lengths, which are no part of the weights.
+    sizes |= {n: norm(to_host(model[n])[0].mT)[:, None] for n in simplices - {mode}}
+    weights = hadamard(sizes.values())
+
+    def deviations(refitted: Host) -> Host:
+        centred = (refitted - refitted.mean(axis=0)) * (1 - 1 / groups) ** 0.5
+        return np.ascontiguousarray(np.moveaxis(centred, 0, -1))
 
     spreads = {}
     for n in moving:
-        deviations = (factors[n] - factors[n].mean(axis=0)) * (1 - 1 / groups) ** 0.5
         own = _own_noise(both, mode) if n == mode else np.zeros(units[n].shape)
-        spreads[n] = Spread(own, np.ascontiguousarray(np.moveaxis(deviations, 0, -1)))
+        if n not in simplices:
+            scaled = factors[n] * weights if n == mode else factors[n] / sizes[n]
+            spreads[n] = Spread(own, deviations(scaled))
+        elif n == mode:
+            shares = sum_squares(deviations(factors[n] * weights.mean(axis=0)))
+            spreads[n] = Spread(
+                0 * own, deviations(factors[n].mean(axis=0) * weights), own + shares
+            )
+        else:
+            spreads[n] = Spread(own, own[..., None], sum_squares(deviations(factors[n] / sizes[n])))
     return spreads
+
+
+def _sizes(refitted: Host, units: Host) -> Host:
+    """What each refit's columns are of unit ones that are turned like the model's."""
+    columns = np.ascontiguousarray(refitted.mT)
+    along, lengths = np.vecdot(units.T, columns)[:, None], norm(columns)[:, None]
+    return np.asarray(np.where(lengths > 0, lengths, 1) * phase(along))
 
 
 def _check(both: Fitted, mode: int) -> None:

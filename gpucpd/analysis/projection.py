@@ -133,7 +133,7 @@ def _matched(
 ) -> list[Host | None]:
     """The model's other factors, with the tensor's modes and slices."""
     known: list[Host | None] = [None if n == mode else f for n, f in enumerate(factors)]
-    given = by_label(known, labels, cells, range(len(own))) if labels else known
+    given = by_label(known, labels, cells.labels, range(len(own))) if labels else known
     for size, factor, n in zip(cells.shape, given, own, strict=True):
         if factor is not None and len(factor) != size:
             raise ValueError(

@@ -122,6 +122,8 @@ def _identity(job: Job) -> Iterator[tuple[str, Host]]:
     yield "batched", np.array(job.request.tensor.batched)
     yield "rank", np.array(job.request.rank)
     yield "type", np.array(to_host(job.operand.like).dtype.name)
+    yield "loss", np.array(job.request.loss.name)
+    yield "constraints", np.array(" ".join(map(str, job.request.items)))
     yield "nonneg", np.array(job.request.constraints.nonneg, dtype=int)
     yield "fixed_modes", np.array(job.request.constraints.fixed, dtype=int)
     if job.request.init:
@@ -130,8 +132,6 @@ def _identity(job: Job) -> Iterator[tuple[str, Host]]:
             for n in job.request.constraints.fixed
         )
     yield "ridge", np.array(job.request.ridge)
-    yield "loss", np.array(job.request.loss.name)
-    yield "constraints", np.array(" ".join(map(str, job.request.items)))
     for item in job.request.items:
         if item.columns is not None:
             yield f"known_columns_{item.modes[0]}", item.columns

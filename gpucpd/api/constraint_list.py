@@ -9,7 +9,7 @@ import numpy as np
 
 from gpucpd import constraints as public
 from gpucpd.api import checks
-from gpucpd.api.inputs import Tensor, on_the_host
+from gpucpd.api.inputs import Tensor, on_the_host, row_labels
 from gpucpd.api.label_matching import labelled_rows
 from gpucpd.backend.transfer import Host, numpy_dtype
 from gpucpd.objective.constraints import Constraints
@@ -100,8 +100,8 @@ def _item(given: Any, tensor: Tensor, rank: int) -> Item:
 def _columns(known: Any, tensor: Tensor, mode: int, rank: int) -> Host:
     columns = np.array(on_the_host(known.columns))
     columns = columns[:, None] if columns.ndim == 1 else columns
-    if (labels := getattr(known.columns, "labels", None)) and tensor.labels and columns.ndim == 2:
-        columns = labelled_rows(columns, labels.coords[0], tensor.labels, mode, "Known")
+    if tensor.labels and columns.ndim == 2:
+        columns = labelled_rows(columns, row_labels(known.columns), tensor.labels, mode, "Known")
     size = tensor.shape[mode]
     if columns.dtype.kind not in "biuf" + "c" * (numpy_dtype(tensor.data).kind == "c"):
         raise TypeError(f"the columns of {known} have type {columns.dtype}, unlike the tensor")
@@ -193,6 +193,6 @@ def check_scale(constraints: Constraints, order: int) -> None:
         for n in constraints.moving(order)
     ):
         raise ValueError(
-            "every mode is fixed, Known or a Simplex, which leaves none to carry the components' "
-            "sizes; free one, or use gpucpd.project to score samples against a model"
+            "every mode is fixed, a Simplex or has Known columns, which leaves none to carry the "
+            "first component's size; free one, or use gpucpd.project to score samples"
         )

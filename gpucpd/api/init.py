@@ -37,7 +37,7 @@ def read_init(init: Any, tensor: Tensor, rank: int, fixed: Collection[int] = ())
             f"init has {len(factors)} factors, but the tensor has order {len(tensor.shape)}"
         )
     if labels := getattr(init, "labels", None):
-        factors = by_label(factors, labels, tensor, fixed)
+        factors = by_label(factors, labels, tensor.labels, fixed)
     is_real = working_dtype(numpy_dtype(tensor.data)).kind == "f"
 
     def for_each_member(array: Host, shape: tuple[int, ...], name: str) -> Host:

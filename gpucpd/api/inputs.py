@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpucpd.api import checks
+from gpucpd.api.label_matching import places
 from gpucpd.api.sparse_inputs import as_sparse, is_sparse
 from gpucpd.backend.arrays import Array, detached, is_array
 from gpucpd.backend.foreign import borrowed, home_of, type_name
@@ -80,7 +81,7 @@ def read_tensor(
             mask = ~data.mask if mask is None else ~data.mask & to_host(mask[...])
         data = data.data
     if weights is not None:
-        weights = _checked_weights(_aligned(weights, tensor), data)
+        weights = _checked_weights(_aligned(weights, tensor, "cell_weights"), data)
     return Tensor(data, mask, labels, batched, home, weights)
 
 
@@ -93,8 +94,7 @@ def _unwrapped(thing: Any, role: str) -> tuple[Any, Labels | None]:
     if isinstance(thing, LabelledTensor):
         return thing.data, thing.labels
     if _is(thing, "xarray", "DataArray"):
-        coords = (np.asarray(thing[dim]) if dim in thing.coords else None for dim in thing.dims)
-        return thing.data, Labels(tuple(map(str, thing.dims)), tuple(coords))
+        return thing.data, _labels(thing)
     if _is(thing, "pandas", "DataFrame"):
         _check_matrix(thing, role)
     if _is(thing, "pyttb", "tensor"):
@@ -171,12 +171,22 @@ def _check_cells(data: Any, batched: bool) -> None:
         raise ValueError(f"the tensor's shape {shape} is too large: the limit is 2**46 cells")
 
 
-def _aligned(mask: Any, tensor: Any) -> Any:
-    """An xarray mask, or weights, with the dimensions of an xarray tensor in their order."""
-    named = _is(mask, "xarray", "DataArray") and _is(tensor, "xarray", "DataArray")
-    if not (named and {*mask.dims} <= {*tensor.dims}):
-        return mask
-    return mask.expand_dims([d for d in tensor.dims if d not in mask.dims]).transpose(*tensor.dims)
+def _aligned(beside: Any, tensor: Any, owner: str = "") -> Any:
+    """An xarray mask, or weights, with the dimensions and slices of an xarray tensor."""
+    named = _is(beside, "xarray", "DataArray") and _is(tensor, "xarray", "DataArray")
+    if not (named and {*beside.dims} <= {*tensor.dims}):
+        return beside
+    for n, dim in enumerate(tensor.dims):
+        own = np.asarray(beside[dim]) if dim in beside.dims and dim in beside.coords else None
+        if (found := places(own, _labels(tensor), n, owner)) is not None:
+            beside = beside.isel({dim: found})
+    lacking = [dim for dim in tensor.dims if dim not in beside.dims]
+    return beside.drop_vars(lacking, errors="ignore").expand_dims(lacking).transpose(*tensor.dims)
+
+
+def _labels(array: Any) -> Labels:
+    coords = (np.asarray(array[dim]) if dim in array.coords else None for dim in array.dims)
+    return Labels(tuple(map(str, array.dims)), tuple(coords))
 
 
 def _checked_weights(weights: Any, data: Any) -> Any:
@@ -231,6 +241,14 @@ def read_model(model: Any, role: str) -> tuple[Host | None, list[Host | None]]:
         if array is not None and not np.isfinite(array).all():
             raise ValueError(f"{role} holds NaN or infinity")
     return weights, factors
+
+
+def row_labels(thing: Any) -> Host | None:
+    """Of the first axis of what `load` gives, of an xarray array, or of pandas' table or series."""
+    if _is(thing, "pandas", "DataFrame") or _is(thing, "pandas", "Series"):
+        return None if _is(thing.index, "pandas", "RangeIndex") else thing.index.to_numpy()
+    labels = _unwrapped(thing, "")[1]
+    return labels.coords[0] if labels and labels.coords else None
 
 
 def on_the_host(array: Array) -> Host:

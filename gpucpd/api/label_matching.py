@@ -4,7 +4,6 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
-from gpucpd.api.inputs import Tensor
 from gpucpd.backend.transfer import Host
 from gpucpd.model.labels import Labels, as_text
 
@@ -15,21 +14,21 @@ _MOST_NAMED = 8
 
 
 def by_label(
-    factors: Sequence[Host | None], labels: Labels, tensor: Tensor, needed: Collection[int]
+    factors: Sequence[Host | None], labels: Labels, tensor: Labels | None, needed: Collection[int]
 ) -> list[Host | None]:
     """A model's factors with the tensor's modes and rows.
 
     The labels of the `needed` modes must all be found. Any other factor is only a start.
     """
-    if not tensor.labels or len(labels.dims) != len(factors):
+    if not tensor or len(labels.dims) != len(factors):
         return list(factors)
     matched = []
-    for n, own in enumerate(model_modes(labels, tensor.labels)):
+    for n, own in enumerate(model_modes(labels, tensor)):
         factor, owner = factors[own], "the model" * (n in needed)
         matched.append(
             factor
             if factor is None
-            else labelled_rows(factor, labels.coords[own], tensor.labels, n, owner)
+            else labelled_rows(factor, labels.coords[own], tensor, n, owner)
         )
     return matched
 
@@ -39,13 +38,19 @@ def labelled_rows(rows: Host, coords: Host | None, tensor: Labels, mode: int, ow
 
     If some are lacking, that is an error of their `owner`. Without one they stay as they are.
     """
-    wanted = tensor.coords[mode]
-    if coords is None or wanted is None or rows.shape[-2:-1] != coords.shape:
-        return rows
+    is_labelled = coords is not None and rows.shape[-2:-1] == coords.shape
+    found = places(coords, tensor, mode, owner) if is_labelled else None
+    return rows if found is None else rows[..., found, :]
+
+
+def places(coords: Host | None, tensor: Labels, mode: int, owner: str) -> Host | None:
+    """Where a mode's slices are among these coordinates; None to take them as they come."""
+    if coords is None or (wanted := tensor.coords[mode]) is None:
+        return None
     if (found := _rows(coords, wanted)).min() >= 0:
-        return rows[..., found, :]
+        return None if np.array_equal(found, np.arange(len(coords))) else found
     if not owner:
-        return rows
+        return None
     lacking = wanted[found < 0]
     listed = ", ".join(map(_text, lacking[:_MOST_NAMED])) + ", ..." * (len(lacking) > _MOST_NAMED)
     raise ValueError(

@@ -48,6 +48,7 @@ CHECKS = (
     _default("cpd, complex", dtype=np.complex128),
     _default("cpd, missing cells", shape=(40, 30, 20), gaps=True),
     _default("cpd, nonneg", solve=partial(cpd, rank=_RANK, nonneg=True), shape=(40, 30, 20)),
+    _default("cpd, robust", solve=partial(cpd, rank=_RANK, loss="robust"), shape=(40, 30, 20)),
     _default("cpd, stack", solve=partial(cpd, rank=_RANK, batched=True), shape=(16, 12, 11, 10)),
     _default(
         "cpd, memory limit", solve=partial(cpd, rank=_RANK, memory_limit="2MB"), from_host=True

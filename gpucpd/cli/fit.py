@@ -148,7 +148,7 @@ def summary(result: CPResult) -> dict[str, object]:
     return {
         "rank": result.rank,
         "status": f"{result.status.value} at iteration {result.n_iter}",
-        "relative error": f"{result.rel_error:.6g} ({explained})",
+        "relative error": f"{result.rel_error:.6g}" + f" ({explained})" * (name == "squared"),
         **fields,
         "ridge": f"{result.ridge:.3g}" if result.ridge or fields else "0 (least squares)",
         "weights": " ".join(f"{weight:.6g}" for weight in result.weights),

@@ -2,16 +2,12 @@
 
 import math
 from argparse import Namespace
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
-from functools import partial
-from pathlib import Path
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
-import numpy as np
-
 from gpucpd.api.constraint_list import KINDS
-from gpucpd.cli import cluster, console
+from gpucpd.cli import cluster, console, side_files
 from gpucpd.cli.constraint_option import Asked
 from gpucpd.io import load
 from gpucpd.io.limits import format_shape
@@ -39,7 +35,7 @@ def opened(options: Namespace) -> Iterator[tuple[LabelledTensor, dict[str, Any]]
         if options.nonneg is not None:
             arguments["nonneg"] = modes(options.nonneg, tensor, "--nonneg") or True
         if options.cell_weights:
-            arguments["cell_weights"] = _vector(options.cell_weights, or_else=read)
+            arguments["cell_weights"] = side_files.vector(options.cell_weights, or_else=read)
         if options.constraint:
             arguments["constraints"] = [
                 each for asked in options.constraint for each in _constraints(asked, tensor)
@@ -50,29 +46,13 @@ def opened(options: Namespace) -> Iterator[tuple[LabelledTensor, dict[str, Any]]
         yield tensor, arguments
 
 
-def _vector(path: Path, or_else: Callable[[Path], Any]) -> Any:
-    """One list of numbers, which `load` does not take for a tensor."""
-    with suppress(ValueError, EOFError):
-        if path.suffix == ".npy" and (vector := np.load(path, mmap_mode="r")).ndim == 1:
-            return np.array(vector)
-    return or_else(path)
-
-
-def _columns(dim: str, path: Path) -> Any:
-    """A matrix; or a table with a column of labels that is named after the mode."""
-    try:
-        return load(path, modes=[dim])
-    except ValueError:
-        return load(path)
-
-
 def _constraints(asked: Asked, tensor: LabelledTensor) -> list[Any]:
     kind, chosen = KINDS[asked.kind], modes([asked.modes], tensor, "--constraint")
     if asked.kind == "symmetric":
         return [kind(*chosen)]
     more = [] if asked.strength is None else [asked.strength]
     if asked.file:
-        more = [_vector(asked.file, or_else=partial(_columns, tensor.labels.dims[chosen[0]]))]
+        more = [side_files.columns(asked.file, tensor.labels.dims[chosen[0]])]
     return [kind(mode, *more) for mode in chosen]
 
 

@@ -1,6 +1,9 @@
 """`gpucpd project`: the samples of one file, scored against a saved model."""
 
 from argparse import Namespace
+from dataclasses import replace
+
+import numpy as np
 
 from gpucpd.analysis.projection import project
 from gpucpd.api import checks
@@ -8,8 +11,10 @@ from gpucpd.cli import console, problem
 from gpucpd.cli.console import Exit
 from gpucpd.cli.model_files import MODEL, model_folder, write_model
 from gpucpd.io.export import write_residuals
-from gpucpd.model.labels import Labels, as_text
+from gpucpd.io.limits import format_shape
+from gpucpd.model.labels import LabelledTensor, Labels, as_text
 from gpucpd.model.result import CPResult, load_result
+from gpucpd.model.sparse import SparseTensor
 
 _RESIDUALS = "sample-residuals.csv"
 
@@ -23,7 +28,7 @@ def run(options: Namespace) -> Exit:
         word = int(options.mode) if options.mode.lstrip("-").isdecimal() else options.mode
         mode = checks.mode(word, len(model.factors), labels, "--mode")
         folder = model_folder(options, labels, [_RESIDUALS]) if options.out else None
-        result = project(model, tensor, mode=mode, **arguments)
+        result = project(model, _padded(tensor, model, mode, options), mode=mode, **arguments)
     assert result.labels is not None
     assert result.residual is not None
     if folder:
@@ -45,6 +50,24 @@ def run(options: Namespace) -> Exit:
         console.say_fields(fields | {"model": saved} if saved else fields)
         console.say("", *_table(result, mode, names))
     return Exit.OK
+
+
+def _padded(
+    tensor: LabelledTensor, model: CPResult, mode: int, options: Namespace
+) -> LabelledTensor:
+    """A FROSTT file has no shape, and its last index may be short of the model's."""
+    if ".tns" not in options.file.suffixes or tensor.ndim != len(model.shape):
+        return tensor
+    sizes = enumerate(zip(tensor.shape, model.shape, strict=True))
+    shape = tuple(own if n == mode else max(own, known) for n, (own, known) in sizes)
+    if shape == tensor.shape or any(coords is not None for coords in tensor.labels.coords):
+        return tensor
+    console.pass_on([f"took its shape to be {format_shape(shape)}, as the model's asks"], options)
+    if isinstance(tensor.data, SparseTensor):
+        return replace(tensor, data=replace(tensor.data, shape=shape))
+    margins = [(0, new - old) for new, old in zip(shape, tensor.shape, strict=True)]
+    unlisted = np.nan if options.unlisted == "missing" else 0
+    return replace(tensor, data=np.pad(np.asarray(tensor) * 1.0, margins, constant_values=unlisted))
 
 
 def _names(labels: Labels, mode: int, count: int) -> list[str]:

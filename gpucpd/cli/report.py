@@ -202,7 +202,7 @@ def _halves(subject: Subject) -> Check:
     if not halves.agrees:
         finding = (
             f"Halves of {dim} do not give the same distinct components; the least congruence is "
-            f"{least:.3f}. Try a lower rank, or look for outliers with a component to themselves."
+            f"{least:.3f}. The rank may be too high, or an outlier may have a component to itself."
         )
     method = (
         f"The congruence between two halves of {dim}, as the median of {_SPLITS} random splits."

@@ -22,6 +22,7 @@ def admitted(factors: Factors, constraints: Constraints, shapers: Mapping[int, S
         factors = _known_first(factors, shapers)
     factors = balance(constraints.admit(factors), constraints.moving(order))
     taker, blocks = constraints.sign_taker(order), constraints.blocks(order)
+    turned = xp.ones_like(factors[0][..., :1, :])
     # A simplex hands its scale to another mode, so it goes first.
     for block in sorted(blocks, key=lambda block: not constraints.is_simplex(block[0])):
         factor, sign = factors[block[0]], xp.ones_like(factors[0][..., :1, :])
@@ -40,11 +41,22 @@ def admitted(factors: Factors, constraints: Constraints, shapers: Mapping[int, S
             factor = shaper.allowed(smooth, xp.ones_like(abs(sign)), factor)
         for n in block:
             factors[n] = factor
-        if taker is not None:
-            factors[taker] = factors[taker] * sign
-        elif len(block) > 1 and not constraints.nonneg:
-            factors[block[-1]] = factor * sign
+        turned = turned * sign
+
+    # Where no mode can take every sign, one with known columns takes those of its others.
+    if taker is not None:
+        factors[taker] = factors[taker] * turned
+    elif known := [n for n, *tie in blocks if not tie and _takes_some_signs(shapers.get(n))]:
+        factors[known[0]] = factors[known[0]] * xp.where(shapers[known[0]].is_known, 1.0, turned)
+    elif constraints.ties and not constraints.nonneg:
+        factors[constraints.ties[0][-1]] = factors[constraints.ties[0][-1]] * turned
     return factors
+
+
+def _takes_some_signs(shaper: Shaper | None) -> bool:
+    return bool(
+        shaper and shaper.is_known is not None and not (shaper.shape.nonneg or shaper.shape.form)
+    )
 
 
 def off_zero(factors: Factors, constraints: Constraints) -> Factors:

@@ -58,8 +58,7 @@ def solve(task: Task) -> tuple[Fit, Objective]:
 
 ANY_OTHER = (
     Stage(first.adopt, when=opening.has_start),
-    Stage(partial(first.guess_least_squares, solve), when=first.is_like_least_squares),
-    Stage(first.guess_counts, when=first.has_shaped_counts),
+    Stage(partial(first.guess, solve), when=first.has_an_easier_objective),
     Stage(first.compete, when=first.is_in_doubt),
     Stage(renewal.renew, when=renewal.may_be_fitting_outliers),
     Stage(last.exchange, when=last.suits_newton),

@@ -36,6 +36,13 @@ def test_known_columns_are_matched_by_label(run, tensor, tmp_path):
     )
 
 
+@pytest.mark.parametrize("header", ["", "spectrum\n"])
+def test_one_known_column_without_labels(run, tensor, tmp_path, header):
+    (tmp_path / "known.csv").write_text(header + "\n".join(map(str, range(1, 8))))
+    run("fit t.npz --rank 2 --constraint known:time:known.csv --out model")
+    assert gpucpd.load_result("model/model.npz").factors[1][:, 0].tolist() == list(range(1, 8))
+
+
 def test_a_scan_takes_them_too(run, tensor):
     np.save("counts.npy", np.random.default_rng(0).poisson(300 * tensor.clip(0)))
     scan = run("scan counts.npy --ranks 1-3 --loss poisson --constraint l1:0:0.001 --json").json

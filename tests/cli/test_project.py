@@ -65,3 +65,13 @@ def test_a_scan_reports_the_held_out_error(run, tensor):
     assert rows[1]["holdout_error"] < 0.02 < rows[0]["holdout_error"]
     assert Path("scan/scan.csv").read_text().splitlines()[0].endswith(",holdout_error")
     assert "held-out error" in run("scan t.npy --ranks 1-2 --holdout").out
+
+
+def test_a_list_of_counts_may_end_before_the_models_last_slice(run):
+    counts = np.random.default_rng(0).poisson(20 * CELLS)
+    for name, part in {"all.tns": counts, "new.tns": counts[:2, :, :3]}.items():
+        np.savetxt(name, np.c_[np.argwhere(part) + 1, part[part > 0]], "%d")
+    run("fit all.tns --rank 2 --loss poisson --out known")
+    model, new = gpucpd.load_result("known/model.npz"), counts[:2] * (np.arange(4) < 3)
+    scores = run("project known/model.npz new.tns --json").json["scores"]
+    np.testing.assert_allclose(scores, gpucpd.project(model, new).factors[0], atol=1e-6)

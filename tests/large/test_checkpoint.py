@@ -268,3 +268,27 @@ def test_killed_fits_resume_to_the_same_error(tmp_path, whole):
         result = gpucpd.cpd(TENSOR, RANK, checkpoint=tmp_path / name)
         assert result.rel_error == pytest.approx(whole.rel_error, rel=1e-6)
     assert {file.name for file in tmp_path.iterdir()} == {"tensor.npy", *names}
+
+
+def test_one_from_before_there_were_losses_is_of_least_squares(path):
+    result = gpucpd.cpd(TENSOR, RANK, checkpoint=path)
+    later = ("loss", "checkpoint_loss", "checkpoint_constraints", "checkpoint_cell_weights")
+    with np.load(path) as file:
+        arrays = {name: file[name] for name in file if name not in later}
+    np.savez(path, **arrays)
+    assert gpucpd.load_result(path).loss is None
+    with pytest.raises(ValueError, match="differs in loss"):
+        gpucpd.cpd(TENSOR, RANK, checkpoint=path, loss="robust")
+    assert gpucpd.cpd(TENSOR, RANK, checkpoint=path).rel_error == pytest.approx(result.rel_error)
+
+
+def test_other_weights_are_another_problem_and_a_stopped_robust_fit_resumes(path):
+    options = {"loss": "robust", "cell_weights": np.linspace(1, 2, 28), "checkpoint": path}
+    gpucpd.cpd(TENSOR, RANK, callback=stop_at(2), **options)
+    with pytest.raises(ValueError, match="differs in cell_weights"):
+        gpucpd.cpd(TENSOR, RANK, **options | {"cell_weights": np.linspace(2, 1, 28)})
+    resumed = gpucpd.cpd(TENSOR, RANK, **options)
+    assert resumed.loss == pytest.approx(
+        gpucpd.cpd(TENSOR, RANK, **options | {"checkpoint": None}).loss, rel=0.01
+    )
+    assert gpucpd.load_result(path).discounted == resumed.discounted

@@ -51,6 +51,39 @@ def test_under_noise_it_fits_as_well_as_the_truth_and_is_nearer_to_it(backend, n
     assert_keeps(result.to_numpy(), constraint)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_three_constraints_leave_no_mode_free_to_take_the_signs(seed):
+    rng = np.random.default_rng(seed)
+    factors = [rng.dirichlet([0.6] * 3, 10), PEAKS, rng.random((8, 3))]
+    constraints = [Simplex(0), Unimodal(1), Known(2, factors[2][:, 0])]
+    assert gpucpd.cpd(oracles.full(factors), 3, constraints=constraints).rel_error < 1e-6
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("constraint", [Simplex(0), Unimodal(1)], ids=str)
+def test_a_true_constraint_costs_a_robust_or_a_random_fit_nothing(constraint, seed):
+    rng = np.random.default_rng(seed)
+    clean = 15 * oracles.full([rng.dirichlet([0.6] * 3, 10), PEAKS[::3], rng.random((8, 3))])
+    tensor, spikes = clean + 0.05 * normal(clean.shape, seed), 30 * (rng.random(clean.shape) < 0.02)
+    robust = gpucpd.cpd(tensor + spikes, 3, loss="robust", constraints=[constraint])
+    assert true_error(clean, robust) < 0.01
+    assert true_error(clean, gpucpd.cpd(tensor, 3, init="random", constraints=[constraint])) < 0.01
+
+
+def test_known_columns_and_weights_are_matched_by_label():
+    tensor = xarray.DataArray(
+        noisy([FIRST, PEAKS, LAST], 0.1), {"nm": np.arange(40)}, ("a", "nm", "c")
+    )
+    peak = xarray.DataArray(PEAKS[:, 0], {"nm": np.arange(40)})
+    for given in (peak[::-1], peak[::-1].to_series()):
+        known = gpucpd.cpd(tensor, 3, constraints=[Known("nm", given)]).factors[1][:, 0]
+        np.testing.assert_array_equal(known, peak)
+    losses = [gpucpd.cpd(tensor, 3, cell_weights=0.1 + w).loss for w in (peak, peak[::-1])]
+    assert losses[0] == losses[1]
+    with pytest.raises(ValueError, match=r"cell_weights lacks 1 .* 'nm': 0"):
+        gpucpd.cpd(tensor, 3, cell_weights=peak[1:])
+
+
 def test_every_mode_may_be_orthogonal():
     factors = [np.linalg.qr(normal((n, 3), n))[0] for n in (6, 7, 8)]
     tensor = noisy([factors[0] * [3, 2, 1], *factors[1:]], 0.05)

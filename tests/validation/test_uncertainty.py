@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gpucpd
-from gpucpd.constraints import Symmetric, Unimodal
+from gpucpd.constraints import Simplex, Symmetric, Unimodal
 from gpucpd.model.labels import Labels
 from tests import oracles
 from tests.large.forms import dask_array
@@ -129,6 +129,19 @@ def test_the_jackknife_gives_the_spread_over_draws_where_linear_errors_do_not(ki
     errors = gpucpd.uncertainty(draws[0], gpucpd.cpd(draws[0], 2, loss=loss), method="jackknife")
     np.testing.assert_allclose(errors.weights, fits.weights.std(axis=0), rtol=0.35)
     for error, factors in zip(errors.factors, fits.factors, strict=True):
+        assert np.median(error / factors.std(axis=0)) == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.parametrize("mode", [0, 1])
+def test_the_jackknife_under_a_simplex_gives_the_spread_over_draws(mode):
+    truth = [np.random.default_rng(0).dirichlet([2, 2], 40), *positive_model((30, 7), 2)]
+    truth[2] *= [9, 3]
+    draws, shares = np.stack([drawn("squared", truth, seed) for seed in range(60)]), [Simplex(0)]
+    fits = gpucpd.cpd(draws, 2, constraints=shares, batched=True, tol=1e-10)
+    first = gpucpd.cpd(draws[0], 2, constraints=shares, tol=1e-10)
+    errors = gpucpd.uncertainty(draws[0], first, method="jackknife", mode=mode)
+    np.testing.assert_allclose(errors.weights, fits.weights.std(axis=0), rtol=0.4)
+    for error, factors in zip(errors.factors[1:], fits.factors[1:], strict=True):
         assert np.median(error / factors.std(axis=0)) == pytest.approx(1, abs=0.3)
 
 

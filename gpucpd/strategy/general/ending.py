@@ -56,14 +56,15 @@ def finish_by_sweeps(task: Task, standing: Standing, members: Host) -> Standing:
     objective, fit = standing.objective, standing.model
     tol = thresholds.SEARCH_TOL if task.tol is None else task.tol
     while isinstance(objective.loss, Robust) and task.monitor.search().remaining:
-        stop = Stop(max(tol, thresholds.SWEEP_TOL), thresholds.ROUND_ITERATIONS, min_iter=2)
+        stop = Stop(tol, thresholds.ROUND_ITERATIONS, min_iter=2)
         fit = continued(fit, Alternating(), objective, stop, task.monitor.search(), members)
-        before, objective = objective.loss.scale, objective.rescaled(fit.factors)
-        fit = task.measured(fit.factors, objective)
-        if objective.loss and np.allclose(
-            objective.loss.scale, before, rtol=thresholds.SCALE_TOL, atol=0
-        ):
+        rescaled = objective.rescaled(fit.factors)
+        assert rescaled.loss
+        is_same = np.allclose(rescaled.loss.scale, objective.loss.scale, thresholds.SCALE_TOL, 0)
+        if is_same and fit.has_converged.all():
             break
+        if not is_same:
+            objective, fit = rescaled, task.measured(fit.factors, rescaled)
     monitor = task.monitor.search() if objective.constraints.has_penalties else task.monitor
     fit = continued(fit, Alternating(), objective, Stop(tol, min_iter=2), monitor, members)
     return Standing(objective, fit)

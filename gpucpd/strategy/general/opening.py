@@ -30,49 +30,42 @@ def adopt(task: Task, standing: Standing, members: Host) -> Standing:
     return Standing(objective, task.measured(factors, objective), np.array(bool(task.n_starts)))
 
 
-def is_like_least_squares(task: Task, standing: Standing) -> Host:
-    is_open = not (standing.fit or task.at_random or task.objective.constraints.fixed)
-    return np.array(is_open and not task.objective.is_for_counts)
+def has_an_easier_objective(task: Task, standing: Standing) -> Host:
+    objective = task.objective
+    is_bare_counts = objective.is_for_counts and not objective.constraints.is_shaped
+    return np.array(not (standing.fit or is_bare_counts))
 
 
-def guess_least_squares(solve: Solve, task: Task, standing: Standing, members: Host) -> Standing:
-    """Within the bounds alone. Its iterations are not the caller's."""
-    easier, norm = replace(task.objective.unshaped(), loss=None), np.ones((1, 1))
-    if isinstance(task.objective.loss, Robust):
+def guess(solve: Solve, task: Task, standing: Standing, members: Host) -> Standing:
+    """The fit without the shapes, or else without the loss. Its iterations are not the caller's."""
+    objective, norm = task.objective, np.ones((1, 1))
+    is_shaped = objective.constraints.is_shaped
+    easier = objective.unshaped() if is_shaped else replace(objective, loss=None)
+    if isinstance(objective.loss, Robust) and not is_shaped:
         operand, norm = clipped(task.operand, thresholds.CLIPPED_SHARE)
         easier = easier.on(operand)
     monitor, tol = Monitor(thresholds.GUESS_ITERATIONS), thresholds.SWEEP_TOL
-    fit, _ = solve(replace(task, objective=easier, monitor=monitor, tol=tol, earlier=None))
-    guess = absorb(
-        upload(norm[..., None].astype(real_dtype(easier.like)), easier.like), fit.factors
+    fit, easier = solve(replace(task, objective=easier, monitor=monitor, tol=tol, earlier=None))
+    norm = upload(norm[..., None].astype(real_dtype(easier.like)), easier.like)
+    objective = replace(objective, loss=easier.loss or objective.loss)
+    factors = objective.admit(absorb(norm, fit.factors))
+
+    # A constraint cannot lower the loss, so a best fit that nearly keeps it needs no rival.
+    is_settled = _is_near(fit.factors, factors) & (
+        is_shaped and not (task.n_starts or task.earlier)
     )
-    return _from_guess(task, guess, is_trusted=not task.objective.loss)
+    return Standing(objective, task.measured(factors, objective), ~is_settled)
 
 
-def _from_guess(task: Task, guess: Factors, is_trusted: bool) -> Standing:
-    """A constraint cannot lower the loss, so a best fit that nearly keeps it needs no rival."""
-    factors = task.objective.admit(guess)
+def _is_near(before: Factors, after: Factors) -> Host:
+    """Whether each component is all but one of the others, in its sign too."""
     congruences = hadamard(
-        abs(adjoint(unit_columns(old)[1]) @ unit_columns(new)[1])
-        for old, new in zip(guess, factors, strict=True)
+        adjoint(unit_columns(old)[1]) @ unit_columns(new)[1]
+        for old, new in zip(before, after, strict=True)
     )
-    is_near = to_host(congruences).max(axis=-1).min(axis=(1, 2)) > thresholds.BARELY_MOVED
-    is_settled = is_near & (is_trusted and not (task.n_starts or task.earlier))
-    return Standing(task.objective, task.measured(factors), ~is_settled)
-
-
-def has_shaped_counts(task: Task, standing: Standing) -> Host:
-    objective = task.objective
-    return np.array(
-        not standing.fit and objective.is_for_counts and objective.constraints.is_shaped
+    return np.asarray(
+        to_host(congruences).real.max(axis=-1).min(axis=(1, 2)) > thresholds.BARELY_MOVED
     )
-
-
-def guess_counts(task: Task, standing: Standing, members: Host) -> Standing:
-    """Likewise, under the loss itself."""
-    easier, copy = task.objective.unshaped(), field(task)
-    fit = _played(task, easier, copy, [], members)[1]
-    return _from_guess(task, fit.factors, is_trusted=True)
 
 
 def is_in_doubt(task: Task, standing: Standing) -> Host:
@@ -106,11 +99,12 @@ def _played(
 
 
 def _random(task: Task, objective: Objective, count: int, known: list[Factors]) -> Factors:
+    """Positive under any bound or shape, whose first projections would undo signed ones."""
     xp, constraints = namespace(objective.like), objective.constraints
     random = starts.random_starts(objective.operand, objective.rank, count, task.generator(6))
     for n, factor in enumerate(random):
         if n in constraints.fixed:
             random[n] = xp.broadcast_to(known[0][n], factor.shape)
-        elif n in constraints.nonneg or objective.operand.is_positive:
+        elif constraints.nonneg or constraints.shapes or objective.operand.is_positive:
             random[n] = abs(factor)
     return random

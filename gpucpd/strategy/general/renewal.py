@@ -14,9 +14,10 @@ from gpucpd.strategy.task import Standing, Task
 
 
 def may_be_fitting_outliers(task: Task, standing: Standing) -> Host:
-    return np.array(
-        isinstance(task.objective.loss, Robust) and not task.start and task.objective.rank > 1
-    )
+    """Under shapes, the guess has been through this."""
+    objective = task.objective
+    is_robust = isinstance(objective.loss, Robust) and not objective.constraints.is_shaped
+    return np.array(is_robust and not task.start and objective.rank > 1)
 
 
 def renew(task: Task, standing: Standing, members: Host) -> Standing:

@@ -44,8 +44,7 @@ def tournament(
 ) -> tuple[Objective, Fit]:
     """The winner among starts on the copy, as a fit of the tensor; and the objective by then."""
     on_field, like = objective.on(copy.operand), copy.operand.like
-    # The caller sees only what keeps the constraints, with its error on the tensor itself.
-    is_true = objective.constraints is task.objective.constraints and copy.operand.lost is None
+    is_true = copy.operand.lost is None  # the caller is told only of errors on the tensor itself
     monitor = task.monitor.search(copy.expand) if is_true else Monitor(thresholds.MAX_ITERATIONS)
     shown = rival and rival._replace(factors=copy.reduce(rival.factors))
     rounds = thresholds.ROUNDS
