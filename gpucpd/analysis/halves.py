@@ -10,6 +10,7 @@ from gpucpd.analysis.matching import congruences, pairing
 from gpucpd.analysis.subsets import stacked_subsets
 from gpucpd.api import checks
 from gpucpd.api.job import running
+from gpucpd.api.outcome import result_of
 from gpucpd.api.request import Options, Request, Terms, checked, read_for
 from gpucpd.api.validation import validated_ridge
 from gpucpd.backend.transfer import Host, to_host
@@ -131,7 +132,7 @@ def _fits(request: Request) -> list[Model]:
         ridge = validated_ridge(job, request.rank) if request.ridge == "validate" else None
         objective, monitor = job.objective(request.rank, ridge), Monitor(_ITERATIONS)
         fit, _ = solve(Task(objective, monitor, request.rng, job.allowance, _TOLERANCE))
-        factors = [to_host(factor) for factor in job.result(fit).factors]
+        factors = [to_host(factor) for factor in result_of(job, fit).factors]
     if not request.tensor.batched:
         return [(None, factors)]
     return [(None, list(member)) for member in zip(*factors, strict=True)]

@@ -16,6 +16,7 @@ from gpucpd.api.init import column_norms
 from gpucpd.api.inputs import Tensor
 from gpucpd.api.job import running
 from gpucpd.api.label_matching import by_label, model_modes
+from gpucpd.api.outcome import measures_of
 from gpucpd.api.request import Options, Request, Terms, checked, read_for
 from gpucpd.backend.transfer import Host, to_host
 from gpucpd.constraints import Simplex
@@ -103,7 +104,7 @@ def project(
         scaled = with_scale_of(result, objective, job)
         fit, objective = scored(scaled or objective, placed(job, known), job.monitor, bool(scaled))
         residual = squared_residuals(job.operand, fit.factors, at) * job.norm[0] ** 2
-        measures = job.measures(fit, objective)
+        measures = measures_of(job, fit, objective)
 
     scores, others = to_host(fit.factors[at])[0, 0], factors[mode - 1]
     dtype = np.result_type(others, np.complex64 if np.iscomplexobj(scores) else np.float32)

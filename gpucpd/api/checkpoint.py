@@ -12,6 +12,7 @@ import numpy as np
 
 from gpucpd.api.init import Init
 from gpucpd.api.job import Job
+from gpucpd.api.outcome import result_of
 from gpucpd.backend.arrays import epsilon
 from gpucpd.backend.transfer import Host, to_host
 from gpucpd.model import archive
@@ -109,7 +110,7 @@ class Checkpoint:
         searching = self.searching and (fit.status >= MAX_ITER).any()
         ours = {**self.problem, "searching": np.array(searching)}
         extra = {f"checkpoint_{name}": value for name, value in ours.items()}
-        result = self.job.result(fit, objective if is_final or not objective.loss else None)
+        result = result_of(self.job, fit, objective if is_final or not objective.loss else None)
         result.loss = (
             result.loss if is_final or not objective.loss else None
         )  # it would take a pass

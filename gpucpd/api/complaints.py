@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpucpd.api.job import Job
+from gpucpd.api.outcome import result_of
 from gpucpd.backend.transfer import Host
 from gpucpd.model.degeneracy import is_degenerate
 from gpucpd.model.result import CPResult
@@ -17,7 +18,7 @@ from gpucpd.solvers.fit import MAX_ITER, STALLED, Fit
 
 def concluded(job: Job, fit: Fit, objective: Objective | None = None, **record: Any) -> CPResult:
     """The result for an entry function to return, after its warnings."""
-    result = job.result(fit, objective, **record)
+    result = result_of(job, fit, objective, **record)
     for message, category in _complaints(job, fit, result.ridge):
         warn(message, category)
     return result

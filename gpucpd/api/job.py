@@ -1,4 +1,4 @@
-"""A request with its tensor open: the operand, the monitor, and the caller's units."""
+"""A request with its tensor open: the operand, the monitor, and the objective."""
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -8,32 +8,26 @@ from typing import Any
 
 import numpy as np
 
-from gpucpd.api.init import Init, column_norms, start_from
+from gpucpd.api.init import Init, start_from
 from gpucpd.api.observers import from_callback, progress_bar
 from gpucpd.api.request import Request
-from gpucpd.api.shaped_form import shaped_form
 from gpucpd.api.sparse_inputs import is_sparse, prepared
 from gpucpd.backend import blas
-from gpucpd.backend.arrays import contiguous
 from gpucpd.backend.devices import device_name
 from gpucpd.backend.memory import format_bytes, usable_memory
 from gpucpd.backend.sampling import gaussian
-from gpucpd.backend.transfer import Host, numpy_dtype, real_dtype, to_host
+from gpucpd.backend.transfer import Host, to_host
 from gpucpd.model.algebra import Factors, unit_columns
 from gpucpd.model.diagnostics import Usage
-from gpucpd.model.normal_form import normal_form
-from gpucpd.model.result import CPResult
-from gpucpd.model.setting import Setting
 from gpucpd.model.sparse import SparseTensor
 from gpucpd.objective.curvature import cells_per_start
-from gpucpd.objective.losses import Loss, Poisson, Robust
+from gpucpd.objective.losses import Loss, Poisson
 from gpucpd.objective.objective import Objective
 from gpucpd.operands.fingerprint import fingerprint
 from gpucpd.operands.operand import Operand
 from gpucpd.operands.sparse.opening import fingerprint_entries
 from gpucpd.operands.storage import Storage
 from gpucpd.operands.survey import survey
-from gpucpd.solvers.fit import STATUSES, Fit
 from gpucpd.solvers.monitor import Monitor, Observer
 
 
@@ -167,71 +161,3 @@ class Job:
         )
         fixed, nonneg = request.constraints.fixed, request.constraints.nonneg
         return [request.place.put(f) for f in start_from(init, self.norm, random, fixed, nonneg)]
-
-    def result(self, fit: Fit, objective: Objective | None = None, **record: Any) -> CPResult:
-        """A fit with one start, in normal form and in the caller's units and place."""
-        tensor, place = self.request.tensor, self.request.place
-        constraints, model = self.request.constraints, [factor[:, 0, ...] for factor in fit.factors]
-        if constraints.is_shaped:
-            weights, factors = shaped_form(list(map(to_host, model)), constraints)
-            weights, *factors = map(place.put, (weights, *factors))
-        else:
-            weights, factors = normal_form(
-                model, nonneg=constraints.nonneg, fixed=constraints.fixed
-            )
-        units = np.broadcast_to(self.norm[:, None], weights.shape)
-        for n in constraints.fixed:
-            given = self._fixed_factor(n)
-            lengths = column_norms(given)
-            units = units / np.where(lengths > 0, lengths, 1)
-            factors[n] = place.put(given)
-        real_type = real_dtype(self.operand.like)
-        if not (units < np.finfo(real_type).max).all():
-            raise ValueError(f"the weights overflow {real_type}; scale the fixed factors up")
-        weights = weights * place.put(units.astype(real_type))
-
-        for n, rows in self.kept.items():
-            whole = np.zeros((1, tensor.shape[n], weights.shape[-1]), numpy_dtype(factors[n]))
-            whole[:, rows] = to_host(factors[n])
-            factors[n] = whole
-
-        def for_caller(array: Any) -> Any:
-            return tensor.home.put(contiguous(array if tensor.batched else array[0, ...]))
-
-        history = np.array(self.monitor.history or [fit.error[:, 0]])
-        return CPResult(
-            (for_caller(weights), [for_caller(factor) for factor in factors]),
-            **self.measures(fit, objective),
-            history=history if tensor.batched else history[:, 0],
-            member_status=tuple(STATUSES[code] for code in fit.status[:, 0]),
-            labels=tensor.labels,
-            _usage=self.usage,
-            **record,
-        )
-
-    def measures(self, fit: Fit, objective: Objective | None) -> dict[str, Any]:
-        """What a result says of its fit. A loss takes a pass."""
-        request, norm, loss = self.request, self.norm[:, None], objective and objective.loss
-        misfit, bounds = (
-            objective.misfit_of(fit.factors, fit.error) if objective else fit.error,
-            request.constraints,
-        )
-        values = {
-            "rel_error": fit.error,
-            "ridge": objective.ridge.at(misfit) if objective else 0 * norm,
-            "loss": loss.reported(misfit, norm) if loss else (misfit * norm) ** 2,
-        }
-        if isinstance(loss, Robust):
-            values |= {"discounted": loss.discounted(self.operand, fit.factors)}
-            values |= {"scale": loss.scale * norm}
-        record = {
-            name: each[:, 0].copy() if request.tensor.batched else each.item()
-            for name, each in values.items()
-        }
-        items, scale = tuple(map(str, request.items)), record.pop("scale", 0.0)
-        setting = Setting(request.loss.name, bounds.nonneg, bounds.fixed, items, scale)
-        return record | {"_setting": setting}
-
-    def _fixed_factor(self, mode: int) -> Host:
-        assert self.request.init is not None
-        return np.array(self.request.init.factors[mode], dtype=to_host(self.operand.like).dtype)

@@ -11,6 +11,7 @@ from gpucpd.api.complaints import concluded
 from gpucpd.api.inputs import read_tensor
 from gpucpd.api.job import Job, running
 from gpucpd.api.observers import Callback
+from gpucpd.api.outcome import result_of
 from gpucpd.api.request import Options, Request, checked
 from gpucpd.backend.arrays import is_double, real
 from gpucpd.backend.transfer import to_host
@@ -229,7 +230,7 @@ def rank1_cells(shape: tuple[int, ...]) -> int:
 
 def _direct(request: Request, method: Callable[[Operand], Factors]) -> CPResult:
     with running(request, slices=rank1_cells) as job:
-        return job.result(as_fit(job.operand, method(job.operand)))
+        return result_of(job, as_fit(job.operand, method(job.operand)))
 
 
 def _refinement_cells(shape: tuple[int, ...]) -> int:

@@ -46,3 +46,8 @@ def test_a_constraint(xp, name, loss):
 def test_a_sparse_tensor(xp, loss, mask):
     cells = drawn(loss, positive_model((8, 6, 5), 2))
     assert_agrees(listed(cells, cells > 0.5), 1e-6, loss=loss, mask=mask)
+
+
+def test_a_smooth_mode_too_long_for_a_device_is_refused(xp):
+    with pytest.raises(ValueError, match="Smooth takes up to 8192 rows"):
+        gpucpd.cpd(np.ones((2, 9000, 2)), 1, device="cuda", constraints=[CONSTRAINTS["Smooth"]])

@@ -5,8 +5,8 @@ import numpy as np
 from gpucpd.backend.arrays import Array, namespace, on_host, sum_squares
 from gpucpd.backend.transfer import Host, numpy_dtype, real_dtype, upload
 
-LONGEST_ON_DEVICE = 2**13
-"""A device has no banded solver, and is given the inverse."""
+# A device has no banded solver, and is given the inverse.
+_LONGEST_ON_DEVICE = 2**13
 
 # Coordinates closer than this share of the mean spacing count as that far apart.
 _LEAST_SPACING = 1e-3
@@ -22,6 +22,11 @@ class Smoother:
         from scipy.linalg import cho_solve_banded, cholesky_banded
 
         size, gaps = len(coords), np.diff(coords)
+        if size > _LONGEST_ON_DEVICE and not on_host(like):
+            raise ValueError(
+                f"Smooth takes up to {_LONGEST_ON_DEVICE} rows on a device, and this mode has "
+                f"{size}; fit the tensor as a NumPy array"
+            )
         gaps = np.maximum(gaps / (gaps.mean() or 1), _LEAST_SPACING)
         left, right = 1 / gaps[:-1], 1 / gaps[1:]
         # Each difference stands for the stretch of the axis around it.
