@@ -143,6 +143,9 @@ that differ by several percent."""
 ROUNDS, ROUND_STEPS = 4, 4
 """A round's 14 sweeps are enough to tell the better half of the starts."""
 
+MODERATE_ODDS_GROWTH = 9.0
+"""Of Σ weights², without the ridge. Large odds hardly move the loss, so it can halve them."""
+
 SCALE_TOL = 0.02
 """The robust scale has come to rest when it changes by less than this share."""
 

@@ -260,3 +260,14 @@ def test_bad_input_names_its_cause(tensor, options, error, message):
 def test_what_is_missing_need_not_be_a_count():
     cells = np.where(SEEN, drawn("poisson", TRUTH), -1)
     assert gpucpd.cpd(cells, 2, mask=SEEN, loss="poisson").converged
+
+
+def test_odds_keep_the_ridge_only_where_they_would_diverge():
+    uncertain = drawn("bernoulli", positive_model((20, 18, 16), 2))
+    assert gpucpd.cpd(uncertain, 2, loss="bernoulli").ridge == 0
+    certain = np.random.default_rng(0).random((12, 12, 12)) < 0.1
+    certain[:5, :5, :5] = True
+    certain[:5, :5, 5:] = certain[:5, 5:, :5] = certain[5:, :5, :5] = False
+    result = gpucpd.cpd(certain, 2, loss="bernoulli")
+    assert result.ridge > 0
+    assert 5 < result.to_tensor().max() < 200

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpucpd.backend.transfer import Host
+from gpucpd.backend.transfer import Host, to_host
+from gpucpd.model.algebra import energy
 from gpucpd.model.degeneracy import may_cancel
 from gpucpd.objective.losses import Robust
 from gpucpd.solvers.alternating import Alternating
@@ -16,14 +17,21 @@ from gpucpd.strategy.task import Standing, Task, continued
 
 
 def may_do_without_ridge(task: Task, standing: Standing) -> Host:
-    loss = standing.objective.loss
-    may_drop = standing.objective.may_drop_ridge & (not (loss and loss.may_diverge))
-    return np.asarray(may_drop & ~may_cancel(standing.model.factors))
+    return np.asarray(standing.objective.may_drop_ridge & ~may_cancel(standing.model.factors))
 
 
 def release(task: Task, standing: Standing, members: Host) -> Standing:
-    objective = standing.objective.released(members)
-    return Standing(objective, task.measured(standing.model.factors, objective))
+    """At once; or, where weights can diverge unopposed, if a trial shows that they do not."""
+    objective, fit = standing.objective.released(members), standing.model
+    free = task.measured(fit.factors, objective)
+    if not (objective.loss and objective.loss.may_diverge):
+        return Standing(objective, free)
+    stop = Stop(task.tol or thresholds.SEARCH_TOL, thresholds.ROUND_ITERATIONS, min_iter=2)
+    trial = continued(free, Alternating(), objective, stop, task.monitor.search(), members)
+    growth = to_host(energy(trial.factors) / energy(fit.factors))[:, 0]
+    moderate = members & trial.has_converged & (growth < thresholds.MODERATE_ODDS_GROWTH)
+    fit = trial.where(moderate[:, None], fit).reopened(task.everyone & (task.tol == 0))
+    return Standing(standing.objective.released(moderate), fit)
 
 
 def suits_newton(task: Task, standing: Standing) -> Host:
