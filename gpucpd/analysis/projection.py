@@ -20,6 +20,7 @@ from gpucpd.api.outcome import measures_of
 from gpucpd.api.request import Options, Request, Terms, checked, read_for
 from gpucpd.backend.transfer import Host, to_host
 from gpucpd.constraints import Simplex
+from gpucpd.model.algebra import absorb
 from gpucpd.model.labels import Labels
 from gpucpd.model.result import CPResult
 from gpucpd.model.status import ConvergenceWarning, warn
@@ -95,11 +96,7 @@ def project(
 
     with running(request, MAX_ITERATIONS, gaps=True, keeps_slices=True, by_rows=True) as job:
         check_coverage(job)
-        # The other modes take unit columns and the scale, so that the unknowns are the very scores.
-        known = [np.zeros((cells.shape[at], len(weights))) if f is None else f for f in given]
-        lengths = [np.where((n := column_norms(f)) > 0, n, 1) for f in known]
-        known = [factor / length for factor, length in zip(known, lengths, strict=True)]
-        known[at - 1] = known[at - 1] * (weights * np.prod(lengths, axis=0) / (job.norm[0] or 1))
+        known = _carrying(weights / (job.norm[0] or 1), given, at, cells.shape[at])
         objective = job.objective(len(weights))
         scaled = with_scale_of(result, objective, job)
         fit, objective = scored(scaled or objective, placed(job, known), job.monitor, bool(scaled))
@@ -142,6 +139,14 @@ def _matched(
                 f"they may differ in mode {mode}, of the samples, but do in mode {n}"
             )
     return given
+
+
+def _carrying(weights: Host, given: list[Host | None], at: int, samples: int) -> list[Host]:
+    """The other modes take all the scale, so that the unknowns are the very scores."""
+    known = [np.zeros((samples, len(weights))) if factor is None else factor for factor in given]
+    lengths = [np.where((norms := column_norms(f)) > 0, norms, 1) for f in known]
+    units = [factor / length for factor, length in zip(known, lengths, strict=True)]
+    return absorb(weights * np.prod(lengths, axis=0), units, (at - 1) % len(units))
 
 
 def _is_bounded(nonneg: Any, mode: int, order: int) -> bool:

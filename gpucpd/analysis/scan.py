@@ -136,10 +136,8 @@ def scan_ranks(
         raise ValueError("n_starts must be at least 2, or there are no starts to compare")
     if n_starts > _MOST_STARTS:
         raise ValueError(f"n_starts is too large: a scan takes at most {_MOST_STARTS}")
-    share, terms = (
-        _checked_share(holdout),
-        Terms(nonneg, (), ridge, loss, constraints, cell_weights),
-    )
+    share = _checked_share(holdout)
+    terms = Terms(nonneg, (), ridge, loss, constraints, cell_weights)
     cells = read_for(terms, tensor, mask)
     options = Options(seed=seed, device=device, memory_limit=memory_limit)
     request = checked("scan_ranks", cells, ranks[-1], options, terms)

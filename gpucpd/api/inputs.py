@@ -61,10 +61,8 @@ def read_tensor(
     if sparse := as_sparse(given, only_stored):
         (data, home), mask = sparse, None if only_stored else mask
         masked = "a mask other than 'stored'" * (mask is not None)
-        weighted, zeros_for = (
-            "cell_weights" * (weights is not None),
-            zeros_for * (not data.is_partial),
-        )
+        weighted = "cell_weights" * (weights is not None)
+        zeros_for *= not data.is_partial
         if purpose := dense_for or "a stack" * batched or masked or weighted or zeros_for:
             data = densified(data, purpose)
     elif only_stored:

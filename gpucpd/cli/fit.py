@@ -12,6 +12,7 @@ from gpucpd.api.default import cpd
 from gpucpd.api.label_matching import model_modes
 from gpucpd.cli import console, problem, report
 from gpucpd.cli.console import Exit, UsageError
+from gpucpd.cli.findings import Subject
 from gpucpd.cli.folder import Folder, fresh_file, save_plots
 from gpucpd.cli.interrupt import deferred_interrupt
 from gpucpd.cli.model_files import MODEL, model_folder, write_model
@@ -21,15 +22,8 @@ from gpucpd.model.result import CPResult, load_result
 _METHODS: dict[str, Callable[..., CPResult]] = {"cpd": cpd, "dcpd": dcpd, "als": als, "cg": cg}
 _OWN_OPTIONS = {
     "cpd": (
-        "mask",
-        "nonneg",
-        "fixed_modes",
-        "n_starts",
-        "checkpoint",
-        "ridge",
-        "loss",
-        "cell_weights",
-        "constraint",
+        *("mask", "nonneg", "fixed_modes", "n_starts", "checkpoint"),
+        *("ridge", "loss", "cell_weights", "constraint"),
     ),
     "dcpd": ("rank1",),
 }
@@ -41,13 +35,13 @@ _PLOTS: dict[str, Callable[[Any], Any]] = {
 
 def run(options: Namespace) -> Exit:
     _check_combination(options)
-    with problem.opened(options) as (tensor, arguments):
+    with console.noted_warnings() as warned, problem.opened(options) as (tensor, arguments):
         arguments |= _solver_arguments(options, tensor)
         folder = model_folder(options, tensor.labels, _PLOTS) if options.out else None
         if options.report:
             report.check_destination(options)
             mode = problem.modes([options.mode], tensor, "--mode")[0]
-        with deferred_interrupt() as interrupted, console.noted_warnings() as warned:
+        with deferred_interrupt() as interrupted:
             solve = _METHODS[options.method]
             result = solve(tensor, options.rank, callback=lambda _: interrupted(), **arguments)
             saved = _export(result, folder) if folder else None
@@ -57,7 +51,7 @@ def run(options: Namespace) -> Exit:
         (_say_json if options.json else _say_summary)(options, tensor, result, saved)
         if options.report and not interrupted():
             facts = {**problem.summary(options, tensor, result._usage), **summary(result)}
-            report.write(options, report.Subject(tensor, result, arguments, mode, facts, warned))
+            report.write(options, Subject(tensor, result, arguments, mode), facts, warned)
     return Exit.INTERRUPTED if interrupted() else Exit.OK
 
 

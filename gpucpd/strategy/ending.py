@@ -172,10 +172,8 @@ def release(task: Task, standing: Standing, members: Host) -> Standing:
 
 def _without_ridge(task: Task, fit: Fit, members: Host) -> tuple[Fit, Host]:
     """Least squares from a fit, and for whom it converged before its weights had grown much."""
-    free, stop = (
-        task.objective.released(members),
-        Stop(task.newton_tol, thresholds.TRIAL_ITERATIONS),
-    )
+    free = task.objective.released(members)
+    stop = Stop(task.newton_tol, thresholds.TRIAL_ITERATIONS)
     bound = thresholds.MODERATE_GROWTH * to_host(energy(fit.factors))[:, 0]
     fit = fit._replace(cost=fit.error).reopened(members)
     for _ in range(thresholds.TRIALS):

@@ -39,10 +39,8 @@ def scored(
     if objective.is_for_counts:
         factors[mode] = factors[mode] + 1 / objective.rank
         if not constraints.is_shaped:
-            opening, short = (
-                Multiplicative(thresholds.SWEEPS_PER_STEP),
-                Monitor(thresholds.ROUND_STEPS),
-            )
+            opening = Multiplicative(thresholds.SWEEPS_PER_STEP)
+            short = Monitor(thresholds.ROUND_STEPS)
             factors = iterate(opening, objective, factors, Stop(0), short).factors
     else:
         squares = replace(objective, loss=None) if isinstance(loss, Robust) else objective

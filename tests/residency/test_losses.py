@@ -51,3 +51,18 @@ def test_a_sparse_tensor(xp, loss, mask):
 def test_a_smooth_mode_too_long_for_a_device_is_refused(xp):
     with pytest.raises(ValueError, match="Smooth takes up to 8192 rows"):
         gpucpd.cpd(np.ones((2, 9000, 2)), 1, device="cuda", constraints=[CONSTRAINTS["Smooth"]])
+
+
+def test_the_checks_of_a_model_run_on_the_device(xp):
+    cells = drawn("squared", positive_model((10, 8, 7), 2))
+    cells[0, :2] = np.nan
+    model = gpucpd.cpd(cells, 2, nonneg=True)
+    for check in (
+        lambda tensor: gpucpd.project(model, tensor).residual,
+        lambda tensor: gpucpd.influence(tensor, model).residual[1],
+        lambda tensor: gpucpd.uncertainty(tensor, model).weights,
+        lambda tensor: gpucpd.uncertainty(tensor, model, method="jackknife").weights,
+        lambda tensor: gpucpd.split_half(tensor, 2, splits=1).congruence,
+        lambda tensor: gpucpd.scan_ranks(tensor, [2], holdout=0.2, n_starts=2).holdout_error,
+    ):
+        np.testing.assert_allclose(check(xp.asarray(cells)), check(cells), rtol=1e-3)
