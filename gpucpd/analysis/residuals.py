@@ -13,10 +13,12 @@ from gpucpd.operands.totals import slice_totals
 
 def squared_residuals(operand: Operand, model: Factors, mode: int) -> Host:
     """The sum over each slice's observed cells, times their weights, at the operand's scale."""
-    has_zeros = not (operand.is_dense or operand.has_gaps)
-    function = _less_that_of_a_zero if has_zeros else Loss.value
-    (totals,) = slice_totals(operand, function, operand.energy, model, mode)
-    if has_zeros:
+    if operand.is_dense:
+        totals = operand.squared_slice_distances(model, mode)
+    elif operand.has_gaps:
+        (totals,) = slice_totals(operand, Loss.value, operand.energy, model, mode)
+    else:
+        (totals,) = slice_totals(operand, _less_that_of_a_zero, operand.energy, model, mode)
         spread = model[mode] @ hadamard_except(list(map(gram, model)), mode)
         totals = totals + real(namespace(totals).sum(spread * conj(model[mode]), axis=-1))
     return np.asarray(to_host(totals)[0, 0].clip(0), float)

@@ -12,9 +12,15 @@ _MOST_EXCHANGES_PER_UNKNOWN = 20
 
 def solved(matrix: Array, right: Array) -> Array:
     """x with x `matrix` = `right`, both with an axis of rows. Refining undoes the damping."""
-    inverse, right = equilibrated_inverse(matrix), right[..., None, :]
+    if matrix.shape[-3] == 1:  # one product serves all the rows
+        return _refined(matrix[..., 0, :, :], right)
+    return _refined(matrix, right[..., None, :])[..., 0, :]
+
+
+def _refined(matrix: Array, right: Array) -> Array:
+    inverse = equilibrated_inverse(matrix)
     x = right @ inverse
-    return (x + (right - x @ matrix) @ inverse)[..., 0, :]
+    return x + (right - x @ matrix) @ inverse
 
 
 def nnls(matrix: Array, right: Array) -> Array:

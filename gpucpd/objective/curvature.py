@@ -115,9 +115,11 @@ class Curvature:
         *lead, order, _, rank = b.shape
         size = order * rank**2
         # Entry (n, a, c; m, s, r) is Pₙ[r, a] Gₙ[s, c] Γₙₘ[s, r].
-        own = inverses.mT[..., :, None, None, None, :] * self.grams.mT[..., None, :, None, :, None]
-        system = own * self.pairs[..., :, None, None, :, :, :]
-        system = xp.reshape(system, (*lead, size, size)) + identity(size, b)
+        own = inverses.mT[..., :, None, None, :] * self.grams.mT[..., None, :, :, None]
+        own = xp.reshape(own, (*lead, order, rank**2, 1, rank**2))
+        system = own * xp.reshape(self.pairs, (*lead, order, 1, order, rank**2))
+        system = xp.reshape(system, (*lead, size, size))
+        system += identity(size, b)
         right = xp.reshape((b @ inverses).mT @ self.conj_x, (*lead, size, 1))
         z = xp.reshape(solve(system, right), (*lead, order, rank, rank))
         return (b - self._coupling(z)) @ inverses

@@ -12,7 +12,7 @@ from gpucpd.linalg import polynomial
 from gpucpd.model.algebra import balanced_cut, dense, kronecker_rows
 from gpucpd.operands import products
 from gpucpd.operands.blocks import Block, Piece
-from gpucpd.operands.products import Partial
+from gpucpd.operands.products import Partial, around
 
 Rows = Sequence[Array | None]
 
@@ -75,6 +75,18 @@ def observed_part(cells: Array, block: Block) -> Array:
 
 def squared_distance(rows: Rows, block: Block) -> list[Piece]:
     return [Piece(energy_of(model_minus_block(rows, block), 2))]
+
+
+def squared_slice_distances(rows: Rows, mode: int, block: Block) -> list[Piece]:
+    """Of each slice of a mode, with the cells' weights."""
+    xp, difference = namespace(block.values), model_minus_block(rows, block)
+    if block.weights is not None:
+        difference *= xp.sqrt(block.weights)[:, None, ...]
+    lead, (before, size, after) = difference.shape[:2], around(difference.shape[2:], mode, mode + 1)
+    if after == 1:
+        return [Piece(sum_squares(xp.reshape(difference, (*lead, before, size)).mT), (mode,))]
+    runs = sum_squares(xp.reshape(difference, (*lead, before, size, after)))
+    return [Piece(xp.sum(runs, axis=-2), (mode,))]
 
 
 def gradient(rows: Rows, scaled_rows: Rows, block: Block) -> list[Piece]:

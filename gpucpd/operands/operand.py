@@ -251,6 +251,12 @@ class Operand:
         kernel = partial(kernels.squared_distance, self._model_rows(factors))
         return self._relative(*self.source.run(kernel, ELEMENTWISE * factors[0].shape[1]))
 
+    def squared_slice_distances(self, factors: Factors, mode: int) -> Array:
+        """`(members, starts, I_n)`, with the cells' weights. Only for a dense operand."""
+        rows, axis = self._model_rows(factors), self.layout.index(mode)
+        kernel = partial(kernels.squared_slice_distances, rows, axis)
+        return self._scaled(self.source.run(kernel, ELEMENTWISE * factors[0].shape[1])[0], -2)
+
     def error(self, inner: Array, products: Array) -> Array:
         """The error from ‖T‖² − 2 Re⟨T, M⟩ + ‖M‖²: no pass, but only noise below √eps.
 

@@ -48,7 +48,7 @@ class Partial(NamedTuple):
     def _contract_one(self, mode: int, rows: Array) -> "Partial":
         xp, axis = namespace(rows), self.modes.index(mode)
         lead, sizes = self.values.shape[:3], self.values.shape[3:]
-        before, size, after = _around(sizes, axis, axis + 1)
+        before, size, after = around(sizes, axis, axis + 1)
         if after == 1:
             values = xp.reshape(self.values, (*lead, before, size)) @ rows[..., None]
         else:
@@ -58,7 +58,7 @@ class Partial(NamedTuple):
         return Partial(values, self.modes[:axis] + self.modes[axis + 1 :])
 
 
-def _around(sizes: Sequence[int], first: int, stop: int) -> tuple[int, int, int]:
+def around(sizes: Sequence[int], first: int, stop: int) -> tuple[int, int, int]:
     """The cells before, within and after a run of modes."""
     return math.prod(sizes[:first]), math.prod(sizes[first:stop]), math.prod(sizes[stop:])
 
@@ -71,7 +71,7 @@ def times_run(rows: Array, values: Array, first: int, stop: int) -> Array:
     """
     xp = namespace(values)
     members, count = values.shape[0], rows.shape[1]
-    before, run, after = _around(values.shape[1:], first, stop)
+    before, run, after = around(values.shape[1:], first, stop)
     if spare := _spare_rows(count, values, run, before * after):
         padded = xp.concat([rows, zeros((members, spare, run), rows)], axis=1)
         return times_run(padded, values, first, stop)[:, :count, ...]
@@ -102,7 +102,7 @@ def best_run(sizes: tuple[int, ...], modes: tuple[int, ...], columns: int) -> tu
     making = 2 if columns > 1 else 1
 
     def cost(run: tuple[int, int]) -> int:
-        before, within, after = _around(sizes, *run)
+        before, within, after = around(sizes, *run)
         interior = before > 1 and after > 1  # many small products, and a transposed result
         return (making * within + before * after) * (4 if interior else 1)
 
