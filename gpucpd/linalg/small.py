@@ -75,7 +75,7 @@ def patternless(length: int, like: Array) -> Array:
 def solve(matrix: Array, right: Array) -> Array:
     """X with `matrix` X = `right`, which is `(..., n, k)` with the same leading axes.
 
-    A device does not report a singular matrix.
+    A singular matrix gives junk or NaN, and spoils no other; Gauss-Newton refuses such a step.
     """
     return factorise("solve", matrix, right)
 
