@@ -6,7 +6,8 @@ several tolerances that gives our standard errors to within 5%.
 
 import itertools
 import statistics
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from tensorly.cp_tensor import CPTensor
@@ -58,18 +59,20 @@ def _jackknife_row(
     ]
     tensor = _noisy([rng.random((samples, DYES)), *spectra], 0.05, rng)
     model = gpucpd.cpd(tensor, DYES)
-    runs = [
-        CPU.timed(gpucpd.uncertainty, tensor, model, method="jackknife") for _ in range(1 + turns)
-    ]
-    ours, errors = statistics.median(seconds for seconds, _ in runs[1:]), runs[0][1].factors[1]
-    peers = []
+    jackknife = partial(gpucpd.uncertainty, tensor, model, method="jackknife")
+    errors, disagrees = jackknife().factors[1], False
+    calls: dict[str, Callable[[], object]] = {"gpucpd": jackknife}
     for linesearch in (True, False):
         for tol in (10.0**-digits for digits in itertools.count(7)):
-            seconds, theirs = CPU.timed(_by_tensorly, tensor, model, tol, linesearch)
-            if np.linalg.norm(theirs - errors) < 0.05 * np.linalg.norm(errors) or tol < 1e-13:
+            call = partial(_by_tensorly, tensor, model, tol, linesearch)
+            if np.linalg.norm(call() - errors) < 0.05 * np.linalg.norm(errors) or tol < 1e-13:
                 break
-        peers.append((seconds, f"tol {tol:.0e}" + ", line search" * linesearch, tol < 1e-13))
-    seconds, how, disagrees = min(peers)
+        calls[f"tol {tol:.0e}" + ", line search" * linesearch] = call
+        disagrees |= tol < 1e-13
+    # The calls are brief, so they take many turns, and in turn.
+    times = [[CPU.timed(call)[0] for call in calls.values()] for _ in range(5 * turns)]
+    (ours, _), *peers = zip(np.median(times, axis=0).tolist(), calls, strict=True)
+    seconds, how = min(peers)
     detail = f"gpucpd {duration(ours)}; TensorLy {duration(seconds)} ({how})"
     row = at_least(
         f"jackknife over {samples} samples of {grid[0]}×{grid[1]}", seconds / ours, 20, "×", detail
