@@ -47,7 +47,8 @@ class Perturbation:
         descent[mode] = own * kept
 
         penalty = objective.penalty(0 * real(factors[0][..., 0, 0]))
-        curvature = objective.curvature(stacked(factors), penalty)
+        pull = None if objective.ridge.is_zero else penalty
+        curvature = objective.curvature(stacked(factors), pull)
         b = curvature.with_ridge(stacked([descent[n] for n in range(len(model))]))
         step = curvature.solve_densely(b, epsilon(b) ** 0.5 * curvature.diagonal)
         steps = unstacked(step, objective.operand.shape)
