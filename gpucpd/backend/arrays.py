@@ -119,6 +119,11 @@ def sum_squares(x: Array) -> Array:
     return total + sum_squares(x[..., whole:]) if whole < length else total
 
 
+def running_sum(x: Array, axis: int) -> Array:
+    """`cumulative_sum`, which NumPy has only from 2.1."""
+    return np.cumsum(x, axis) if on_host(x) else namespace(x).cumulative_sum(x, axis=axis)
+
+
 def storage_order(x: Array) -> tuple[int, ...]:
     """The axes of `x` from the slowest in memory to the fastest."""
     axes = range(len(x.shape))

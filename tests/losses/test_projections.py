@@ -18,7 +18,7 @@ def _best_of_every_peak(column, nonneg):
     def fit(cut):
         rising = isotonic_regression(column[:cut]).x
         falling = isotonic_regression(column[cut:], increasing=False).x
-        return np.concatenate([rising, falling]).clip(0 if nonneg else None)
+        return np.concatenate([rising, falling]).clip(0 if nonneg else -np.inf)
 
     return min(map(fit, range(len(column) + 1)), key=lambda x: np.linalg.norm(x - column))
 

@@ -1,6 +1,6 @@
 """The nearest rows that are non-negative and sum to 1."""
 
-from gpucpd.backend.arrays import Array, at_least, namespace, tiny
+from gpucpd.backend.arrays import Array, at_least, namespace, running_sum, tiny
 from gpucpd.linalg.small import equilibrated_inverse
 from gpucpd.model.algebra import gram
 
@@ -11,8 +11,7 @@ def nearest(factor: Array, metric: Array, near: Array, nonneg: bool) -> Array:
     give = xp.broadcast_to(xp.min(metric, axis=-1, keepdims=True) / metric, factor.shape)
     order = xp.argsort(-factor / give, axis=-1)
     sums, gives = (
-        xp.cumulative_sum(xp.take_along_axis(each, order, axis=-1), axis=-1)
-        for each in (factor, give)
+        running_sum(xp.take_along_axis(each, order, axis=-1), axis=-1) for each in (factor, give)
     )
     rows = at_least(factor - give * xp.max((sums - 1) / gives, axis=-1, keepdims=True), 0.0)
     return rows / (xp.sum(rows, axis=-1, keepdims=True) + tiny(rows))  # against rounding

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from gpucpd.backend.arrays import Array, at_least, device_of, namespace, on_host
+from gpucpd.backend.arrays import Array, at_least, device_of, namespace, on_host, running_sum
 from gpucpd.backend.transfer import Host
 
 # Above this length the host finds the pools sooner in a loop than from a table.
@@ -46,7 +46,7 @@ def _last_pools(rows: Array) -> tuple[Array, Array]:
         found = np.array([_by_pooling(row) for row in rows.reshape(-1, size).tolist()])
         first, level = (found[:, k].reshape(rows.shape) for k in range(2))
         return first.astype(int), level.astype(rows.dtype)
-    sums = xp.cumulative_sum(rows, axis=-1)
+    sums = running_sum(rows, axis=-1)
     before, index = sums - rows, xp.arange(size, dtype=rows.dtype, device=device_of(rows))
     step, firsts, levels = max(_TABLE_CELLS // math.prod(rows.shape), 1), [], []
     for part in (slice(at, min(at + step, size)) for at in range(0, size, step)):
