@@ -22,7 +22,8 @@ def factorise(name: str, matrix: Array, *others: Array) -> Any:
 
             return getattr(torch.linalg, f"{name}_ex")(matrix, *others)[0]
         return getattr(namespace(matrix).linalg, name)(matrix, *others)
-    except (NotImplementedError, np.linalg.LinAlgError):  # as for `eigh` on Apple's MPS
+    except (NotImplementedError, np.linalg.LinAlgError):
+        # Apple's MPS lacks `eigh`, and a wrapper of NumPy raises as NumPy does. These are small.
         answer = factorise(name, *map(to_host, (matrix, *others)))
     if isinstance(answer, tuple):
         return tuple(upload(part, matrix) for part in answer)
